@@ -1,0 +1,1 @@
+"""Workloads, arrivals and the locustfile. Internal, apart from the locustfile's options."""

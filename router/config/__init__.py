@@ -1,0 +1,1 @@
+"""What an operator sets: the fleet file, addresses and secrets."""

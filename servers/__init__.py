@@ -1,0 +1,1 @@
+"""Inference servers: the vLLM launcher, and one OpenAI front over two engines. Internal."""
