@@ -1,0 +1,1 @@
+"""Local fleets: the testbed file, and the real processes that it describes."""
