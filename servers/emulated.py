@@ -1,0 +1,111 @@
+"""The emulated engine: the timing model on the real clock, with filler words for output."""
+
+import asyncio
+import random
+import time
+from dataclasses import dataclass
+
+from servers.engine import Generation, Load, block_keys
+from servers.timing import Batcher, Job, Timing
+from servers.words import WordTokenizer, token_of
+
+MAX_MODEL_LEN = 131_072
+OPEN_ENDED_TOKENS = 64  # Where a reply ends when the client sets no limit.
+
+# Steps shorter than this reach a stream in groups, which bounds the CPU that a fast engine uses.
+_MIN_TICK_S = 0.01
+_FILLER = WordTokenizer().encode(
+    " the tide moves sand over old stone while wind and rain shape each hill by slow turns"
+    " a river finds its way down to open sea under clear night sky"
+)
+
+
+@dataclass(slots=True)
+class _Reply:
+    job: Job
+    tokens: list[int]
+
+
+class EmulatedEngine:
+    name = "emulated"
+    tokenizer = WordTokenizer()
+
+    def __init__(self, timing: Timing, max_model_len: int | None = None) -> None:
+        self.max_model_len = max_model_len or MAX_MODEL_LEN
+        self._batcher = Batcher(timing)
+        self._replies: dict[Generation, _Reply] = {}
+        self._timer: asyncio.TimerHandle | None = None
+
+    def submit(self, generation: Generation) -> None:
+        tokens = _write_reply(generation)
+        block_tokens = self._batcher.timing.block_tokens
+        keys = block_keys(generation.prompt + tokens, generation.cache_salt, block_tokens)
+        job = Job(len(generation.prompt), len(tokens), keys)
+        now_s = self._catch_up()
+        self._replies[generation] = _Reply(job, tokens)
+        self._batcher.submit(job, now_s)
+        self._set_timer(now_s)
+
+    def cancel(self, generation: Generation) -> None:
+        if generation in self._replies:
+            now_s = self._catch_up()
+            if reply := self._replies.pop(generation, None):
+                self._batcher.cancel(reply.job, now_s)
+            self._set_timer(now_s)
+
+    def load(self) -> Load:
+        now_s = self._tick()
+        running = self._batcher.running
+        tokens = sum(job.computed_tokens + self._batcher.generated(job, now_s) for job in running)
+        usage = min(1.0, tokens / max(1, self._batcher.timing.cache_tokens))
+        return Load(len(running), len(self._batcher.waiting), usage)
+
+    def close(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+
+    def _tick(self) -> float:
+        now_s = self._catch_up()
+        self._set_timer(now_s)
+        return now_s
+
+    def _catch_up(self) -> float:
+        """Hands over the tokens that are due, and returns the time."""
+        now_s = time.monotonic()
+        self._batcher.advance(now_s)
+        for generation, reply in list(self._replies.items()):
+            job, output = reply.job, generation.output
+            if job.first_token_s is None:
+                break  # Jobs start in order, so the rest have nothing either.
+            if job.finished_s is not None:
+                generation.finish_reason = "length" if job.output_tokens == generation.max_tokens else "stop"
+                del self._replies[generation]
+            elif output and not generation.watched:
+                continue
+            if due := reply.tokens[len(output) : self._batcher.generated(job, now_s)]:
+                output += due
+                generation.cached_tokens = job.cached_tokens
+                generation.progress.set()
+        return now_s
+
+    def _set_timer(self, now_s: float) -> None:
+        self.close()
+        if not self._replies:
+            return
+        due_s = self._batcher.next_event_s
+        if any(generation.watched for generation in self._replies):
+            due_s = min(due_s, max(self._batcher.step_end_s(now_s), now_s + _MIN_TICK_S))
+        # The loop rounds to milliseconds: without the extra half it would wake early, and spin.
+        self._timer = asyncio.get_running_loop().call_later(due_s - now_s + 0.0005, self._tick)
+
+
+def _write_reply(generation: Generation) -> list[int]:
+    """The whole output, which depends only on the prompt and, when sampling, the request's seed."""
+    length = generation.max_tokens
+    if generation.open_ended and not generation.ignore_eos:
+        length = min(length, OPEN_ENDED_TOKENS)
+    sampling = generation.sampling
+    seed = (sampling.seed or 0) if sampling.temperature else 0
+    words = random.Random(hash((seed, *generation.prompt))).choices(_FILLER, k=length - 1)
+    starts_line = generation.prompt[-1] == token_of("\n")
+    return [token_of("emulated" if starts_line else " emulated"), *words]

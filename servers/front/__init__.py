@@ -1,0 +1,1 @@
+"""One OpenAI-compatible HTTP server, in vLLM's dialect, over the torch and emulated engines."""
