@@ -1,0 +1,139 @@
+"""Plays a workload in real time, with a greenlet for each session.
+
+Every worker draws the same sessions from the same seed and plays each n-th one. So together they send
+exactly what one process would have sent.
+"""
+
+import itertools
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import gevent
+import msgspec
+from gevent.event import Event
+from gevent.pool import Group
+
+from loadgen.client import ChatClient
+from loadgen.prompts import words
+from loadgen.records import Record, Run
+from loadgen.stream import Failure
+from loadgen.workloads import Session, clipped, sessions
+
+MAX_IN_FLIGHT = 8_000  # Locust asks the system for 10,000 open files.
+
+
+class Generator:
+    def __init__(self, run: Run, share: int, on_record: Callable[[Record], None]) -> None:
+        plan = run.plan
+        self.in_flight = 0
+        self._run = run
+        self._on_record = on_record
+        self._clients = [ChatClient(origin.url, self.now_s) for origin in plan.origins]
+        weights = [origin.weight for origin in plan.origins]
+        numbered = enumerate(sessions(plan.workload, plan.rate_rps, weights, plan.scale, plan.seed))
+        self._sessions = itertools.islice(numbered, share, None, run.workers)
+        self._playing = Group()
+        self._stopped = Event()
+        self._end_s = plan.duration_s or math.inf
+        self._zero_s = time.monotonic()
+
+    def now_s(self) -> float:
+        return time.monotonic() - self._zero_s
+
+    def play(self) -> float:
+        """Returns once every request has a record, with the time for which requests arrived."""
+        try:
+            for number, session in self._sessions:
+                if not self._wait_until(session.start_s):
+                    break
+                self._playing.spawn(self._converse, number, session)
+            self._stopped.wait(max(0, self._end_s - self.now_s()))
+            self._playing.join(timeout=self._run.plan.drain_s)
+        finally:
+            self._playing.kill()
+            for client in self._clients:
+                client.close()
+        return self._end_s
+
+    def stop(self, *, drain: bool) -> None:
+        """Ends the arrivals now. Without `drain`, it also cuts off the requests that are running."""
+        self._end_s = min(self._end_s, self.now_s())
+        self._stopped.set()
+        if not drain:
+            self._playing.kill(block=False)
+
+    def _wait_until(self, at_s: float) -> bool:
+        """False if the arrivals end first."""
+        if at_s >= self._end_s:
+            return False
+        gevent.sleep(0)  # Even a generator that is behind must let the replies be read.
+        while not self._stopped.is_set() and (wait_s := at_s - self.now_s()) > 0:
+            self._stopped.wait(wait_s)
+        return not self._stopped.is_set()
+
+    def _converse(self, number: int, session: Session) -> None:
+        run = self._run
+        if run.max_model_len:
+            session = clipped(session, run.max_model_len)
+        name = session.session_id or str(number)
+        named = session.session_id or run.plan.session_header
+        headers = {"x-session-id": f"{run.salt}-{name}"} if named else {}
+        messages = []
+        if prefix := session.prefix:
+            messages.append({"role": "system", "content": words(prefix.tokens, run.salt, prefix.name)})
+        at_s = session.start_s
+        for index, turn in enumerate(session.turns, start=1):
+            if index > 1 and not self._wait_until(at_s := self.now_s() + turn.think_s):
+                return
+            messages.append(
+                {"role": "user", "content": words(turn.prompt_tokens, run.salt, f"{number} {index}")}
+            )
+            origin = run.plan.origins[session.origin].name
+            record = Record(
+                scheduled_s=at_s,
+                workload=session.workload,
+                origin=origin,
+                session=name,
+                turn=index,
+                latency_s=0,
+            )
+            body = _body(run, messages, turn.output_tokens)
+            text = self._request(self._clients[session.origin], body, headers, record)
+            if text is None:
+                messages.pop()  # The conversation goes on, or a failing fleet would get less load.
+            else:
+                messages.append({"role": "assistant", "content": text})
+
+    def _request(
+        self, client: ChatClient, body: bytes, headers: dict[str, str], record: Record
+    ) -> str | None:
+        record.lag_s = self.now_s() - record.scheduled_s
+        self.in_flight += 1
+        try:
+            if self.in_flight > MAX_IN_FLIGHT:
+                raise Failure("not sent", f"the generator already had {MAX_IN_FLIGHT:,} requests in flight")
+            return client.send(body, headers, record)
+        except Failure as failure:
+            record.error, record.error_detail = failure.cause, failure.detail
+            return None
+        except BaseException:
+            record.error, record.error_detail = "cut off", "still running when the run ended"
+            raise
+        finally:
+            self.in_flight -= 1
+            record.latency_s = self.now_s() - record.scheduled_s
+            self._on_record(record)
+
+
+def _body(run: Run, messages: list[dict[str, str]], output_tokens: int) -> bytes:
+    body: dict[str, Any] = {
+        "model": run.model,
+        "messages": messages,
+        "max_tokens": output_tokens,
+        "stream": True,
+        "stream_options": {"include_usage": True},
+        "ignore_eos": True,
+    }
+    return msgspec.json.encode({field: value for field, value in body.items() if field not in run.plan.omit})

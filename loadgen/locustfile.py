@@ -1,0 +1,163 @@
+"""Open-loop LLM load for Locust: `locust -f loadgen/locustfile.py --host URL --rate 5`.
+
+Locust's users wait for each reply, so a slow fleet would get less load from them. Here they send nothing,
+and their number does not matter: starting a test starts a generator that keeps to `--rate`.
+"""
+
+import contextlib
+import logging
+import os
+import socket
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import gevent
+import msgspec
+from locust import User, events, task
+from locust.argument_parser import LocustArgumentParser
+from locust.env import Environment
+from locust.runners import LocalRunner, MasterRunner, WorkerRunner
+
+from loadgen.master import LoadTest
+from loadgen.messages import SUPERVISOR_FD, Order
+from loadgen.plan import DRAIN_S, OPTIONAL_FIELDS, LoadError, LoadPlan, parse_origins
+from loadgen.prepare import prepare
+from loadgen.records import make_folder
+from loadgen.worker import Worker
+from loadgen.workloads import WORKLOADS
+
+PROGRESS_INTERVAL_S = 0.2
+
+log = logging.getLogger("dlb")
+logging.getLogger("httpx").setLevel(logging.WARNING)  # It logs every request.
+
+
+class OpenLoop(User):
+    """Locust needs a user. The rate sets the load, and the number of these does not."""
+
+    @task
+    def idle(self) -> None:
+        gevent.sleep(1)
+
+
+def add_options(parser: LocustArgumentParser) -> None:
+    group = parser.add_argument_group("DLB options", "--host takes URL or NAME=URL, or several with commas.")
+
+    def option(flag: str, default: object, text: str, *, in_ui: bool = True, **more: Any) -> None:
+        more = more or {"type": type(default)}
+        env_var = "LOCUST_" + flag.removeprefix("--").replace("-", "_").upper()
+        action = group.add_argument(flag, default=default, help=text, env_var=env_var, **more)
+        vars(action)["include_in_web_ui"] = in_ui
+
+    option("--workload", "mixed", "The kind of requests", choices=WORKLOADS)
+    option("--rate", 1.0, "Requests a second, over all workers, whatever the number of users")
+    option("--duration", 0.0, "Seconds for which requests arrive; 0 is until the test is stopped")
+    option("--model", "", "The model, where several are served")
+    option("--weights", "", "Each host's share of the requests, as in 3,1")
+    option("--scale", 1.0, "Multiplies every length; about 0.2 suits a CPU")
+    option("--seed", 0, "The same seed gives the same arrivals and lengths")
+    option("--drain", DRAIN_S, "Seconds to wait for the last replies")
+    option("--session-header", False, "Send x-session-id with every request", action="store_true")
+    option("--omit", "", f"Fields that the server rejects: {','.join(OPTIONAL_FIELDS)}")
+    option("--runs-dir", "runs", "Where each test makes its folder", in_ui=False)
+
+
+def plan_from(options: Namespace, hosts: str) -> LoadPlan:
+    return LoadPlan(
+        parse_origins(hosts.replace(",", " ").split(), options.weights),
+        options.workload,
+        options.rate,
+        options.duration or None,
+        model=options.model.strip() or None,
+        scale=options.scale,
+        seed=options.seed,
+        drain_s=options.drain,
+        session_header=options.session_header,
+        omit=options.omit.replace(",", " ").split(),
+    )
+
+
+class Controls:
+    """Starts and stops a LoadTest whenever Locust does, be it from the command line or the web UI."""
+
+    def __init__(self, runner: LocalRunner | MasterRunner) -> None:
+        self._runner = runner
+        self._test: LoadTest | None = None
+        self._ending: gevent.Greenlet[Any, None] | None = None
+        assert runner.environment.parsed_options
+        self._options = runner.environment.parsed_options
+        runner.register_message("dlb.batch", self._on_batch)
+        events.test_start.add_listener(self._on_start)  # type: ignore[no-untyped-call]
+        events.test_stopping.add_listener(self._on_stopping)  # type: ignore[no-untyped-call]
+
+    def _on_start(self, environment: Environment, **_: object) -> None:
+        if descriptor := os.environ.get(SUPERVISOR_FD):
+            self._start_supervised(socket.socket(fileno=int(descriptor)))
+            return
+        try:
+            run = prepare(plan_from(self._options, environment.host or ""))
+            self._test = LoadTest(self._runner, run, make_folder(Path(self._options.runs_dir)))
+            environment.process_exit_code = None
+        except LoadError as error:
+            log.error("%s", error)
+            self._runner.log_exception("dlb", str(error), str(error))
+            environment.process_exit_code = 2
+            self._test = None
+        self._ending = gevent.spawn(self._end_with, self._test)
+
+    def _on_batch(self, msg: Any, **_: object) -> None:
+        if self._test:
+            self._test.receive(msg)
+
+    def _on_stopping(self, **_: object) -> None:
+        if self._ending and self._ending is not gevent.getcurrent():
+            self._ending.kill()
+        if test := self._test:
+            if in_flight := test.progress().in_flight:
+                log.info("Waiting up to %g s for %d requests", self._options.drain, in_flight)
+            test.stop(drain=True)
+            self._test = None
+            log.info("The run is in %s. For its report: dlb report %s", test.folder, test.folder)
+
+    def _end_with(self, test: LoadTest | None) -> None:
+        """Stops Locust when the duration has passed, or the test could not start."""
+        if test:
+            test.ended.wait()
+        else:
+            gevent.sleep(1)  # Locust cannot be stopped while it is still starting.
+        self._runner.stop()
+        if self._options.headless:
+            self._runner.quit()
+
+    def _start_supervised(self, parent: socket.socket) -> None:
+        """Runs what `dlb` orders. When it hangs up, on purpose or by dying, the run is cut short."""
+        order = msgspec.json.decode(parent.makefile("rb").readline(), type=Order)
+        self._test = test = LoadTest(self._runner, order.run, Path(order.folder))
+
+        def report_progress() -> None:
+            with contextlib.suppress(OSError):
+                while not test.ended.wait(PROGRESS_INTERVAL_S):
+                    parent.sendall(msgspec.json.encode(test.progress()) + b"\n")
+
+        def await_hang_up() -> None:
+            with contextlib.suppress(OSError):
+                parent.recv(1)
+            test.stop(drain=False)
+
+        gevent.spawn(report_progress)
+        gevent.spawn(await_hang_up)
+        self._ending = gevent.spawn(self._end_with, test)
+
+
+def on_init(runner: LocalRunner | MasterRunner | WorkerRunner, **_: object) -> None:
+    if not isinstance(runner, MasterRunner):
+        worker = Worker(runner)
+        if isinstance(runner, WorkerRunner):
+            events.test_stopping.add_listener(lambda **_: worker.abandon())  # type: ignore[no-untyped-call]
+    if not isinstance(runner, WorkerRunner):
+        Controls(runner)
+
+
+events.init_command_line_parser.add_listener(add_options)  # type: ignore[no-untyped-call]
+events.init.add_listener(on_init)  # type: ignore[no-untyped-call]

@@ -1,0 +1,115 @@
+"""The part of Locust that shares a run out, and merges what comes back into one folder and one set of
+statistics. Without workers, Locust delivers the same messages inside one process.
+"""
+
+import logging
+import math
+import time
+from pathlib import Path
+from typing import Any
+
+import gevent
+import msgspec
+from gevent.event import Event
+from locust.runners import STATE_MISSING, LocalRunner, MasterRunner
+
+from loadgen.messages import LATE_S, Batch, Progress, Share
+from loadgen.records import RUN_FILE, Record, Recorder, Run, write_json
+
+POLL_S = 0.05
+PATIENCE_S = 15.0  # For a worker's last batch, once it is due.
+
+log = logging.getLogger("dlb")
+
+
+class LoadTest:
+    """One run, from Locust's start to its stop."""
+
+    def __init__(self, runner: LocalRunner | MasterRunner, run: Run, folder: Path) -> None:
+        self.folder = folder
+        self.ended = Event()
+        self._runner = runner
+        self._run = run
+        self._in_flight = dict.fromkeys(self._live_workers(), 0)  # Of the workers that have yet to finish.
+        self._progress = Progress()
+        self._durations_s: list[float] = []
+        self._deadline_s = math.inf
+        self._behind = False
+        run.workers = len(self._in_flight)
+        self._recorder = Recorder(folder, run)
+        self._zero_s = time.monotonic()
+        for index, worker in enumerate(list(self._in_flight)):
+            runner.send_message("dlb.start", msgspec.to_builtins(Share(run, index)), worker)
+        gevent.spawn(self._watch)
+
+    def progress(self) -> Progress:
+        elapsed_s, in_flight = time.monotonic() - self._zero_s, sum(self._in_flight.values())
+        return msgspec.structs.replace(self._progress, elapsed_s=elapsed_s, in_flight=in_flight)
+
+    def stop(self, *, drain: bool) -> None:
+        """Returns when the folder is complete."""
+        if not self.ended.is_set():
+            wait_s = PATIENCE_S + (self._run.plan.drain_s if drain else 0)
+            self._deadline_s = min(self._deadline_s, time.monotonic() + wait_s)
+            self._runner.send_message("dlb.stop", {"drain": drain})
+        self.ended.wait()
+
+    def receive(self, msg: Any) -> None:
+        batch = msgspec.convert(msg.data, Batch)
+        if batch.salt != self._run.salt or self.ended.is_set():
+            return
+        self._recorder.add(batch.records)
+        for record in batch.records:
+            self._count(record)
+        if batch.duration_s is not None:
+            self._durations_s.append(batch.duration_s)
+            self._in_flight.pop(msg.node_id, None)
+        elif msg.node_id in self._in_flight:
+            self._in_flight[msg.node_id] = batch.in_flight
+
+    def _live_workers(self) -> list[str]:
+        if isinstance(self._runner, MasterRunner):
+            return [worker.id for worker in self._runner.clients.all if worker.state != STATE_MISSING]
+        return ["local"]
+
+    def _watch(self) -> None:
+        run = self._run
+        try:
+            while self._in_flight.keys() & set(self._live_workers()) and time.monotonic() < self._deadline_s:
+                gevent.sleep(POLL_S)
+            run.duration_s = max(self._durations_s, default=self.progress().elapsed_s)
+            if lost := len(self._in_flight) + self._durations_s.count(0):
+                run.warnings.append(
+                    f"{lost} of {run.workers} Locust workers were lost. The load was lighter than planned, "
+                    "and the requests that they had in flight are missing."
+                )
+                log.warning(run.warnings[-1])
+            self._recorder.close()
+            write_json(self.folder / RUN_FILE, run)
+        finally:
+            self.ended.set()
+
+    def _count(self, record: Record) -> None:
+        self._progress.finished += 1
+        if record.error:
+            self._progress.errors += 1
+            self._progress.first_error = (
+                self._progress.first_error or f"{record.error}: {record.error_detail}"
+            )
+        if record.lag_s > LATE_S and not self._behind:
+            self._behind = True
+            log.warning("The generator is behind: a request went out %.2f s late. Add workers.", record.lag_s)
+        environment = self._runner.environment
+        name = record.workload + (" (emulated)" if record.emulated or self._run.emulated else "")
+        environment.events.request.fire(  # type: ignore[no-untyped-call]
+            request_type="latency",
+            name=name,
+            response_time=1000 * record.latency_s,
+            response_length=0,
+            exception=record.error or None,
+            context={},
+        )
+        # These rows bypass the event, which would count each request three times in Locust's total.
+        for kind, seconds in (("first token", record.ttft_s), ("per token", record.time_per_token_s)):
+            if seconds is not None and not record.error:
+                environment.stats.get(name, kind).log(1000 * seconds, 0)  # type: ignore[arg-type]

@@ -1,0 +1,110 @@
+"""From a plan to a run: ask each origin what it serves, and note what the run will be made on."""
+
+import os
+import platform
+import re
+import secrets
+from datetime import UTC, datetime
+from importlib import metadata
+from pathlib import Path
+
+import httpx
+import msgspec
+import psutil
+from msgspec import Struct
+
+from loadgen.access import CONNECT_TIMEOUT_S, new_client
+from loadgen.plan import LoadError, LoadPlan, Origin, base_url, check_plan
+from loadgen.records import Run, printable
+
+ENGINES = ("vllm", "torch", "emulated")
+MODELS_SHOWN = 10
+
+
+class _Card(Struct):
+    id: str
+    owned_by: str | None = None
+    max_model_len: int | None = None
+
+
+class _Cards(Struct):
+    data: list[_Card]
+
+
+def prepare(plan: LoadPlan) -> Run:
+    """Raises LoadError if the plan is unsound, or an origin cannot serve it."""
+    check_plan(plan)
+    with new_client() as client:
+        listed = {o.name: _cards(client, o, plan.model) for o in plan.origins if o.weight}
+    model = plan.model or _only_model([card for cards in listed.values() for card in cards])
+    chosen = []
+    for name, cards in listed.items():
+        matching = [card for card in cards if card.id == model]
+        if not matching:
+            raise LoadError(f"{name} does not serve the model {model!r}: it has {_names(cards)}")
+        chosen += matching
+    return Run(
+        started=datetime.now(UTC).isoformat(timespec="seconds"),
+        plan=plan,
+        model=model,
+        max_model_len=min((card.max_model_len for card in chosen if card.max_model_len), default=None),
+        engine="+".join(engine for engine in ENGINES if any(c.owned_by == engine for c in chosen)) or None,
+        salt=secrets.token_hex(4),
+        versions=_versions(),
+        hardware=_hardware(),
+    )
+
+
+def _cards(client: httpx.Client, origin: Origin, model: str | None) -> list[_Card]:
+    url = f"{base_url(origin.url)}/v1/models"
+    try:
+        reply = client.get(url, timeout=CONNECT_TIMEOUT_S)
+    except (httpx.HTTPError, httpx.InvalidURL, UnicodeError) as error:
+        hint = " (set DLB_TLS_CA to trust a private CA)" if "CERTIFICATE_VERIFY" in str(error) else ""
+        raise LoadError(f"cannot reach {url}: {printable(str(error))}{hint}") from error
+    if reply.status_code in (401, 403):
+        raise LoadError(
+            f"{url} answered {reply.status_code}: put a valid key in DLB_API_KEYS or OPENAI_API_KEY"
+        )
+    if reply.status_code in (404, 405):
+        if model:
+            return [_Card(model)]
+        raise LoadError(f"{url} answered {reply.status_code}: check the URL, or name the model with --model")
+    if reply.status_code != 200:
+        raise LoadError(f"{url} answered {reply.status_code}, not a list of models")
+    try:
+        cards = msgspec.json.decode(reply.content, type=_Cards, strict=False).data
+    except (msgspec.DecodeError, UnicodeError) as error:
+        raise LoadError(f"{url} did not answer with a list of models: is it OpenAI-compatible?") from error
+    if not cards:
+        raise LoadError(f"{url} lists no model: are its servers up?")
+    return cards
+
+
+def _only_model(cards: list[_Card]) -> str:
+    if len({card.id for card in cards}) > 1:
+        raise LoadError(f"several models are served, so choose one with --model: {_names(cards)}")
+    return cards[0].id
+
+
+def _names(cards: list[_Card]) -> str:
+    names = sorted({printable(card.id) for card in cards})
+    more = f" and {len(names) - MODELS_SHOWN} more" if len(names) > MODELS_SHOWN else ""
+    return ", ".join(names[:MODELS_SHOWN]) + more
+
+
+def _versions() -> dict[str, str]:
+    packages = {name: metadata.version(name) for name in ("dlb-testbed", "locust", "httpx")}
+    return packages | {"python": platform.python_version()}
+
+
+def _hardware() -> dict[str, str]:
+    cpuinfo = Path("/proc/cpuinfo")
+    named = re.search(r"^model name\s*: (.+)$", cpuinfo.read_text() if cpuinfo.exists() else "", re.MULTILINE)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return {
+        "processor": named[1] if named else platform.machine(),
+        "cores": str(cores),
+        "memory": f"{psutil.virtual_memory().total / 2**30:.0f} GiB",
+        "system": f"{platform.system()} {platform.release()} {platform.machine()}",
+    }

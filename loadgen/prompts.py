@@ -1,0 +1,22 @@
+"""Text of a given length, without a tokenizer.
+
+Each word is common and has three letters, so with its space it is one token in the usual vocabularies, and
+also by the rule of four characters to a token.
+"""
+
+from random import Random
+
+_VOCABULARY = """
+    act add age ago aid aim air all and any arm art ask bad bag bar bed big bit box boy bus but buy can cap
+    car cat cup cut day did dog dry due eat egg end eye fan far fat fee few fit fix fly for fun gap gas get
+    got had has hat her him his hit hot how ice its job joy key kid law lay led leg let lie lot low man map
+    may men met mix net new nor not now odd off oil old one our out own pay pen per put ran raw red row run
+    sat saw say sea see set she sit six sky son sun tax tea ten the tip too top try two use was way who why
+    win yes yet you
+"""
+_WORDS = _VOCABULARY.split()
+
+
+def words(tokens: int, salt: str, name: str) -> str:
+    """The same salt and name give the same words. Any other pair differs from the start."""
+    return " ".join(Random(f"{salt} {name}").choices(_WORDS, k=tokens))

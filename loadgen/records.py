@@ -1,0 +1,140 @@
+"""What a run leaves on disk as it goes: `run.json` for its settings, and `requests.csv`, a row per request.
+
+Users keep these, so fields may be added but never renamed or given another meaning. The version in
+`run.json` covers both files.
+"""
+
+import csv
+import itertools
+import time
+from collections.abc import Iterable
+from pathlib import Path
+
+import msgspec
+from msgspec import Struct
+
+from loadgen.plan import LoadError, LoadPlan
+
+VERSION = 1
+RUN_FILE = "run.json"
+REQUESTS_FILE = "requests.csv"
+SUMMARY_FILE = "summary.json"
+REPORT_FILE = "report.html"
+
+# A spreadsheet runs a cell that opens with one of these, unless a quote comes first. Quoting a quote too
+# lets a reader undo it.
+_FORMULA_STARTS = ("=", "+", "-", "@", "'")
+
+
+class Record(Struct, kw_only=True, gc=False):
+    """One request. Durations count from the time for which it was scheduled, and None means unknown."""
+
+    scheduled_s: float
+    workload: str
+    origin: str
+    cell: str = ""
+    session: str = ""
+    turn: int = 1
+    latency_s: float
+    ttft_s: float | None = None
+    time_per_token_s: float | None = None
+    lag_s: float = 0.0  # How late it was sent.
+    prompt_tokens: int | None = None
+    cached_tokens: int | None = None
+    output_tokens: int | None = None
+    affinity: str = ""
+    emulated: bool = False
+    status: int | None = None
+    error: str = ""  # The cause, from a short list. Empty for a success.
+    error_detail: str = ""
+    request_id: str = ""
+
+
+class Run(Struct, kw_only=True):
+    version: int = VERSION
+    started: str
+    plan: LoadPlan
+    model: str
+    max_model_len: int | None = None
+    engine: str | None = None
+    policy: str | None = None
+    salt: str
+    workers: int = 1
+    duration_s: float | None = None  # For how long requests arrived. None until the run has ended.
+    stopped_by: str | None = None  # Why it was cut short.
+    warnings: list[str] = []
+    facts: dict[str, str] = {}
+    versions: dict[str, str] = {}
+    hardware: dict[str, str] = {}
+
+    @property
+    def emulated(self) -> bool:
+        return "emulated" in (self.engine or "")
+
+
+class Recorder:
+    """Writes each record as it comes, so that a run that is killed keeps what had finished."""
+
+    def __init__(self, folder: Path, run: Run) -> None:
+        self._file = (folder / REQUESTS_FILE).open("x", encoding="utf-8", newline="")
+        self._rows = csv.writer(self._file, lineterminator="\n")
+        self._rows.writerow(Record.__struct_fields__)
+        self._file.flush()
+        write_json(folder / RUN_FILE, run)
+
+    def add(self, records: Iterable[Record]) -> None:
+        self._rows.writerows(map(_cell, msgspec.structs.astuple(record)) for record in records)
+        self._file.flush()
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def make_folder(parent: Path) -> Path:
+    """A new folder, named for the time."""
+    stamp = time.strftime("%Y-%m-%d-%H%M%S")
+    try:
+        parent.mkdir(parents=True, exist_ok=True)
+        for attempt in itertools.count(1):
+            folder = parent / (stamp if attempt == 1 else f"{stamp}-{attempt}")
+            try:
+                folder.mkdir()
+                break
+            except FileExistsError:
+                continue
+    except OSError as error:
+        raise LoadError(f"cannot make a folder in {parent}: {error.strerror}") from error
+    return folder
+
+
+def write_json(path: Path, value: Struct) -> None:
+    write_whole(path, msgspec.json.format(msgspec.json.encode(value)) + b"\n")
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    """Leaves the old file or the new one, never a part."""
+    draft = path.with_name(f".{path.name}.part")
+    draft.write_bytes(content)
+    draft.replace(path)
+
+
+def printable(text: str) -> str:
+    """One line, with nothing that a terminal would obey."""
+    return text if text.isprintable() else "".join(char if char.isprintable() else " " for char in text)
+
+
+def unquoted(cell: str) -> str:
+    """The text that a cell was written from."""
+    return cell[1:] if cell.startswith("'") and cell[1:].lstrip().startswith(_FORMULA_STARTS) else cell
+
+
+def _cell(value: object) -> object:
+    match value:
+        case bool():
+            return str(value).lower()
+        case float():
+            return f"{value:.6f}"
+        case str():
+            text = printable(value)
+            return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text
+    return value

@@ -1,0 +1,131 @@
+"""Reads a streamed chat completion: its text, its timing, and whether it really succeeded."""
+
+import re
+from typing import Any
+
+import msgspec
+from msgspec import Struct
+
+from loadgen.records import printable
+
+MAX_LINE_BYTES = 1 << 20
+MAX_DETAIL_CHARS = 300
+
+# Not str.splitlines, which also splits at characters that a model may write.
+_LINE_END = re.compile(rb"[\r\n]")
+
+
+class Failure(Exception):
+    """A request that failed. Requests are grouped by `cause`, and `detail` is what was said."""
+
+    def __init__(self, cause: str, detail: str) -> None:
+        super().__init__(cause)
+        self.cause = cause
+        self.detail = printable(detail[:MAX_DETAIL_CHARS]).strip()
+
+
+class _Delta(Struct):
+    content: str | None = None
+    reasoning: str | None = None
+    reasoning_content: str | None = None
+
+
+class _Choice(Struct):
+    delta: _Delta | None = None
+    finish_reason: str | None = None
+
+
+class _PromptDetails(Struct):
+    cached_tokens: int | None = None
+
+
+class Usage(Struct):
+    prompt_tokens: int | None = None
+    completion_tokens: int | None = None
+    prompt_tokens_details: _PromptDetails | None = None
+
+
+class _Chunk(Struct):
+    choices: list[_Choice] | None = None
+    usage: Usage | None = None
+    system_fingerprint: str | None = None
+    error: Any = None
+
+
+_decode_chunk = msgspec.json.Decoder(_Chunk).decode
+
+
+class Reply:
+    """Takes the body's bytes, split anywhere, with the time at which they came."""
+
+    def __init__(self) -> None:
+        self.usage = Usage()
+        self.emulated = False
+        self.first_token_s: float | None = None
+        self.done = False
+        self._last_token_s = 0.0
+        self._chunks_with_text = 0
+        self._finished = False
+        self._parts: list[str] = []
+        self._pending = b""
+
+    @property
+    def text(self) -> str:
+        return "".join(self._parts)
+
+    @property
+    def time_per_token_s(self) -> float | None:
+        tokens = self.usage.completion_tokens or self._chunks_with_text
+        if self.first_token_s is None or tokens < 2:
+            return None
+        return (self._last_token_s - self.first_token_s) / (tokens - 1)
+
+    def feed(self, data: bytes, now_s: float) -> None:
+        *lines, self._pending = _LINE_END.split(self._pending + data)
+        for line in lines:
+            if line.startswith(b"data:") and (payload := line[5:].strip()):
+                self._read_event(payload, now_s)
+        if len(self._pending) > MAX_LINE_BYTES:
+            raise Failure("bad reply", "a line of the stream is over 1 MiB long")
+
+    def end(self) -> None:
+        """The body has ended. Some servers send no `[DONE]`, so a finish reason is enough."""
+        if not (self.done or self._finished):
+            raise Failure("cut stream", "the stream ended with neither a finish reason nor [DONE]")
+
+    def _read_event(self, payload: bytes, now_s: float) -> None:
+        if payload == b"[DONE]":
+            self.done = True
+            return
+        try:
+            chunk = _decode_chunk(payload)
+        except (msgspec.DecodeError, UnicodeError) as error:
+            raise Failure("bad reply", str(error)) from error
+        self.emulated |= chunk.system_fingerprint == "emulated"
+        self.usage = chunk.usage or self.usage
+        if chunk.error is not None:
+            raise Failure("stream error", error_message(payload))
+        for choice in chunk.choices or ():
+            delta = choice.delta or _Delta()
+            if delta.content or delta.reasoning or delta.reasoning_content:
+                if self.first_token_s is None:
+                    self.first_token_s = now_s
+                self._chunks_with_text += 1
+                self._parts.append(delta.content or "")
+            self._last_token_s = now_s
+            if choice.finish_reason in ("abort", "error"):
+                raise Failure(
+                    "aborted", f"the server ended the reply with finish_reason {choice.finish_reason}"
+                )
+            self._finished |= bool(choice.finish_reason)
+
+
+def error_message(body: bytes) -> str:
+    """The message in an error's body, or the whole of a body that has another shape."""
+    try:
+        match msgspec.json.decode(body):
+            case {"error": {"message": str(message)}} | {"error": str(message)} | {"message": str(message)}:
+                return message
+    except (msgspec.DecodeError, UnicodeError):
+        pass
+    return body.decode(errors="replace")

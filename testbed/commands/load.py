@@ -1,0 +1,96 @@
+"""`dlb load`: drive any OpenAI-compatible URL."""
+
+import contextlib
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from loadgen.plan import DRAIN_S, OPTIONAL_FIELDS, LoadError, LoadPlan, check_plan, parse_origins
+from loadgen.records import REPORT_FILE
+from loadgen.workloads import WORKLOADS
+from testbed.errors import RunError, user_errors
+from testbed.load import LOCUSTFILE, run_load
+from testbed.run.folder import new_folder
+from testbed.run.table import print_json, print_summary
+
+
+def _show_locustfile(asked: bool) -> None:
+    if asked:
+        print(LOCUSTFILE)
+        raise typer.Exit
+
+
+def command(
+    urls: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="[NAME=]URL...", help="Root routers or servers. Each is an origin of requests."
+        ),
+    ],
+    workload: Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(WORKLOADS)}.")] = "mixed",
+    rate: Annotated[float, typer.Option(metavar="RPS", help="Requests a second, over all URLs.")] = 1.0,
+    duration: Annotated[float, typer.Option(metavar="S", help="Seconds for which requests arrive.")] = 60.0,
+    model: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Needed where several are served.")
+    ] = None,
+    weights: Annotated[
+        str, typer.Option(metavar="W,W...", help="Each URL's share, in order. By default they are equal.")
+    ] = "",
+    scale: Annotated[
+        float, typer.Option(metavar="X", help="Multiplies every length; 0.2 suits a CPU.")
+    ] = 1.0,
+    seed: Annotated[int, typer.Option(metavar="N", help="Fixes the arrivals and lengths.")] = 0,
+    drain: Annotated[
+        float, typer.Option(metavar="S", help="Seconds to wait for the last replies.")
+    ] = DRAIN_S,
+    session_header: Annotated[
+        bool, typer.Option("--session-header", help="Send x-session-id with every request.")
+    ] = False,
+    omit: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="FIELD", help=f"Leave out a field that the server rejects: {', '.join(OPTIONAL_FIELDS)}."
+        ),
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The run's folder. By default a new one under runs/.")
+    ] = None,
+    json: Annotated[bool, typer.Option("--json", help="Print summary.json in place of the table.")] = False,
+    locustfile: Annotated[
+        bool,
+        typer.Option(
+            "--locustfile",
+            callback=_show_locustfile,
+            is_eager=True,
+            help="Print the path for `locust -f`, and exit.",
+        ),
+    ] = False,
+) -> None:
+    """Send open-loop load to OpenAI-compatible URLs with Locust, and write a report.
+
+    An API key is read from DLB_API_KEYS or OPENAI_API_KEY, and a private CA from DLB_TLS_CA.
+
+    Example: dlb load us=http://127.0.0.1:8000 eu=http://127.0.0.1:9000 --weights 3,1 --rate 5
+    """
+    omitted = ",".join(omit or ()).replace(",", " ").split()
+    with user_errors(LoadError):
+        origins = parse_origins(urls, weights)
+        plan = LoadPlan(
+            origins, workload.lower(), rate, duration, model, scale, seed, drain, session_header, omitted
+        )
+        check_plan(plan)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    folder = new_folder(out)
+    try:
+        summary = run_load(plan, folder)
+    finally:
+        if out is None:
+            with contextlib.suppress(OSError):
+                folder.rmdir()  # Only an empty one goes: that of a load which never started.
+    (print_json if json else print_summary)(summary)
+    print(f"Report: {folder / REPORT_FILE}", file=sys.stderr)
+    if summary.errors == summary.requests > 0:
+        raise RunError("every request failed")

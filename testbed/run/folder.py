@@ -1,0 +1,53 @@
+"""Makes a run's folder, and completes it with the files that are derived from its records."""
+
+import os
+from pathlib import Path
+
+from loadgen.plan import LoadError
+from loadgen.records import (
+    REPORT_FILE,
+    REQUESTS_FILE,
+    RUN_FILE,
+    SUMMARY_FILE,
+    make_folder,
+    write_json,
+    write_whole,
+)
+from testbed.errors import UserError, user_errors
+from testbed.run.page import render_page
+from testbed.run.reader import read_records, read_run
+from testbed.run.summary import Summary, summarize
+
+RUNS = Path("runs")
+
+
+def new_folder(out: Path | None) -> Path:
+    """`out`, or a new folder under `runs/`. An earlier run is never overwritten."""
+    if out is None:
+        with user_errors(LoadError):
+            return make_folder(RUNS)
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        taken = [
+            name for name in (REQUESTS_FILE, RUN_FILE, SUMMARY_FILE, REPORT_FILE) if (out / name).exists()
+        ]
+    except OSError as error:
+        raise UserError(f"cannot make the folder {out}: {error.strerror}") from error
+    if taken:
+        raise UserError(f"{out} already holds a run ({taken[0]}): choose another folder")
+    if not os.access(out, os.W_OK | os.X_OK):
+        raise UserError(f"cannot write in the folder {out}")
+    return out
+
+
+def write_report(folder: Path) -> Summary:
+    """Writes `summary.json` and `report.html`, and leaves the records as they are."""
+    run = read_run(folder)
+    records = read_records(folder, unfinished=run.duration_s is None)
+    summary = summarize(run, records)
+    try:
+        write_json(folder / SUMMARY_FILE, summary)
+        write_whole(folder / REPORT_FILE, render_page(run, summary, records).encode())
+    except OSError as error:
+        raise UserError(f"cannot write the report in {folder}: {error.strerror}") from error
+    return summary

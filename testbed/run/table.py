@@ -1,0 +1,73 @@
+"""A run's summary, for the terminal."""
+
+import msgspec
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from loadgen.records import printable
+from testbed.run.summary import Group, Summary
+from testbed.run.wording import EMULATED, answer, duration, percent, subject
+
+HEADINGS = ("Requests", "Errors", "Mean", "p50", "p90", "p99", "TTFT\np50", "Token\np50")
+PIPE_WIDTH = 200  # So that a file or a pipe gets whole names.
+
+
+def print_summary(summary: Summary) -> None:
+    console = Console()
+    if not console.is_terminal:
+        console.width = PIPE_WIDTH
+
+    def say(line: str, style: str = "") -> None:
+        console.print(Text(printable(line), style), soft_wrap=True)
+
+    say(answer(summary), "bold")
+    say(subject(summary), "dim")
+    if summary.requests:
+        console.print(_table(summary))
+    if summary.overall.cache_hit_rate is not None:
+        say(f"Cache hit rate: {percent(summary.overall.cache_hit_rate)} of prompt tokens")
+    if summary.affinity["stayed"] or summary.affinity["moved"]:
+        say("Affinity: " + ", ".join(f"{count:,} {kind}" for kind, count in summary.affinity.items()))
+    for name, cause in summary.error_causes.items():
+        say(f"{cause.requests:,} × {name}: {cause.example}", "red")
+    for warning in summary.warnings:
+        say(f"Warning: {warning}", "yellow")
+    if summary.emulated:
+        say(EMULATED, "yellow")
+
+
+def print_json(summary: Summary) -> None:
+    print(msgspec.json.format(msgspec.json.encode(summary)).decode())
+
+
+def _table(summary: Summary) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    table.add_column("emulated" if summary.emulated else "", overflow="fold")
+    for heading in HEADINGS:
+        table.add_column(heading, justify="right", no_wrap=True)
+    sections = [
+        ("", summary.workloads),
+        ("", {"all": summary.overall} if len(summary.workloads) > 1 else {}),
+        ("from ", summary.origins if len(summary.origins) > 1 else {}),
+        ("in ", summary.cells),
+    ]
+    for label, groups in sections:
+        if label:
+            table.add_section()
+        for name, group in groups.items():
+            table.add_row(Text(printable(label + name)), *_figures(group))
+    return table
+
+
+def _figures(group: Group) -> list[str]:
+    times_s = (
+        group.mean_s,
+        group.p50_s,
+        group.p90_s,
+        group.p99_s,
+        group.ttft.p50_s,
+        group.time_per_token.p50_s,
+    )
+    return [f"{group.requests:,}", f"{group.errors:,}", *map(duration, times_s)]
