@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from servers.agent import server_api_keys
+from servers.port import bind
 from servers.settings import Settings, StartError
 
 _AGENT_PATH = Path(__file__).parent / "vllm_path"
@@ -33,7 +34,7 @@ _CPU_ENVIRONMENT = {
 
 
 def find_vllm(setting: str | None = None) -> Path | None:
-    """The `vllm` program that `setting` names, or else $DLB_VLLM, or else PATH. A virtual environment will do."""
+    """The program, or its virtual environment, that `setting` names; or else $DLB_VLLM; or else PATH."""
     name = os.path.expanduser(setting or os.environ.get("DLB_VLLM") or "vllm")  # noqa: PTH111 (keeps "./")
     found = shutil.which(name) or shutil.which(Path(name, "bin", "vllm"))
     return Path(found).absolute() if found else None
@@ -61,6 +62,10 @@ def launch(settings: Settings, setting: str | None, extra: Sequence[str]) -> NoR
         named = setting or os.environ.get("DLB_VLLM")
         where = f"at {named}" if named else "on PATH"
         raise StartError(f"no vllm program {where}: install vLLM, and name it with --vllm or DLB_VLLM")
+    if not _flags_in(extra) & {"--host", "--port", "--uds"}:
+        bind(settings).close()
+    if settings.device == "cuda" and not gpus():
+        raise StartError("--device cuda: nvidia-smi shows no GPU that this process may use")
     on_cpu = settings.device == "cpu" or (settings.device == "auto" and not gpus())
     command = [str(program), *arguments(settings, extra, on_cpu)]
     try:
@@ -88,11 +93,16 @@ def arguments(settings: Settings, extra: Sequence[str], on_cpu: bool) -> list[st
     flags |= {flag: [str(limit)] for flag, limit in limits.items() if limit}
     if settings.served_model_names:
         flags["--served-model-name"] = list(settings.served_model_names)
-    given = {word.partition("=")[0].replace("_", "-").replace("--no-", "--", 1) for word in extra}
+    given = _flags_in(extra)
     ours = [word for flag, values in flags.items() if flag not in given for word in (flag, *values)]
     if settings.agent or server_api_keys():
         ours += ["--middleware", "dlb_agent.Agent" if settings.agent else "dlb_agent.KeyGuard"]
     return ["serve", settings.model, *ours, *extra]
+
+
+def _flags_in(words: Sequence[str]) -> set[str]:
+    """In one spelling, of the several that vLLM accepts."""
+    return {word.partition("=")[0].replace("_", "-").replace("--no-", "--", 1) for word in words}
 
 
 def environment(settings: Settings, program: Path, on_cpu: bool) -> Mapping[str, str]:

@@ -14,7 +14,8 @@ from aiohttp import web
 
 from servers.engine import Engine
 from servers.front.routes import Front
-from servers.settings import Settings, StartError
+from servers.port import bind, cannot_listen
+from servers.settings import Settings
 
 _KEEP_ALIVE_S = 5  # vLLM's, so that clients meet the same idle closes.
 _SIGNALS = (signal.SIGTERM, signal.SIGINT)
@@ -27,22 +28,6 @@ def serve(load_engine: Callable[[], Engine], settings: Settings) -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     with bind(settings) as listener, closing(load_engine()) as engine:
         uvloop.run(_serve(engine, settings, listener))
-
-
-def bind(settings: Settings) -> socket.socket:
-    """Finds a bad address before minutes go into loading a model."""
-    listener = socket.socket(socket.AF_INET6 if ":" in settings.host else socket.AF_INET)
-    listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-    try:
-        listener.bind((settings.host, settings.port))
-    except OSError as error:
-        listener.close()
-        raise _cannot_listen(settings, error) from None
-    return listener
-
-
-def _cannot_listen(settings: Settings, error: OSError) -> StartError:
-    return StartError(f"cannot listen on {settings.authority}: {error.strerror}")
 
 
 async def _serve(engine: Engine, settings: Settings, listener: socket.socket) -> None:
@@ -61,7 +46,7 @@ async def _serve(engine: Engine, settings: Settings, listener: socket.socket) ->
     try:
         await web.SockSite(runner, listener, backlog=2_048).start()
     except OSError as error:  # Another process took the port while the model loaded.
-        raise _cannot_listen(settings, error) from None
+        raise cannot_listen(settings, error) from None
     log.info("The %s engine serves %s at http://%s", engine.name, settings.names[0], settings.authority)
 
     await signals.acquire()

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, Literal
@@ -11,7 +12,7 @@ import typer
 from router.config.address import Address
 from servers.emulated import EmulatedEngine
 from servers.engine import Engine
-from servers.front.process import bind, serve
+from servers.front.process import serve
 from servers.settings import DEFAULT_MODEL, Device, Settings, StartError
 from servers.timing import Timing
 from servers.vllm import launch
@@ -114,7 +115,6 @@ def command(
     logging.getLogger("dlb").setLevel(logging.INFO)
     with user_errors(StartError):
         if engine == "vllm":
-            bind(settings).close()
             launch(settings, vllm, vllm_flags or [])
         elif engine == "torch":
             serve(partial(_torch_engine, settings), settings)
@@ -123,7 +123,8 @@ def command(
 
 
 def _torch_engine(settings: Settings) -> Engine:
-    from servers.torch_engine import TorchEngine  # Takes seconds, and needs an extra.
+    os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
+    from servers.pytorch.engine import TorchEngine  # Takes seconds, and needs an extra.
 
     return TorchEngine(settings)
 
