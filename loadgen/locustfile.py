@@ -92,19 +92,19 @@ class Controls:
         events.test_stopping.add_listener(self._on_stopping)  # type: ignore[no-untyped-call]
 
     def _on_start(self, environment: Environment, **_: object) -> None:
-        if descriptor := os.environ.get(SUPERVISOR_FD):
-            self._start_supervised(socket.socket(fileno=int(descriptor)))
-            return
+        environment.process_exit_code = None
         try:
-            run = prepare(plan_from(self._options, environment.host or ""))
-            self._test = LoadTest(self._runner, run, make_folder(Path(self._options.runs_dir)))
-            environment.process_exit_code = None
-        except LoadError as error:
+            if descriptor := os.environ.get(SUPERVISOR_FD):
+                self._test = supervised_test(self._runner, socket.socket(fileno=int(descriptor)))
+            else:
+                run = prepare(plan_from(self._options, environment.host or ""))
+                self._test = LoadTest(self._runner, run, make_folder(Path(self._options.runs_dir)))
+        except (LoadError, OSError) as error:
             log.error("%s", error)
             self._runner.log_exception("dlb", str(error), str(error))
             environment.process_exit_code = 2
-            self._test = None
-        self._ending = gevent.spawn(self._end_with, self._test)
+        finally:
+            self._ending = gevent.spawn(self._end_with, self._test)
 
     def _on_batch(self, msg: Any, **_: object) -> None:
         if self._test:
@@ -130,24 +130,25 @@ class Controls:
         if self._options.headless:
             self._runner.quit()
 
-    def _start_supervised(self, parent: socket.socket) -> None:
-        """Runs what `dlb` orders. When it hangs up, on purpose or by dying, the run is cut short."""
-        order = msgspec.json.decode(parent.makefile("rb").readline(), type=Order)
-        self._test = test = LoadTest(self._runner, order.run, Path(order.folder))
 
-        def report_progress() -> None:
-            with contextlib.suppress(OSError):
-                while not test.ended.wait(PROGRESS_INTERVAL_S):
-                    parent.sendall(msgspec.json.encode(test.progress()) + b"\n")
+def supervised_test(runner: LocalRunner | MasterRunner, parent: socket.socket) -> LoadTest:
+    """Starts what `dlb` orders. When it hangs up, on purpose or by dying, the run is cut short."""
+    order = msgspec.json.decode(parent.makefile("rb").readline(), type=Order)
+    test = LoadTest(runner, order.run, Path(order.folder))
 
-        def await_hang_up() -> None:
-            with contextlib.suppress(OSError):
-                parent.recv(1)
-            test.stop(drain=False)
+    def report_progress() -> None:
+        with contextlib.suppress(OSError):
+            while not test.ended.wait(PROGRESS_INTERVAL_S):
+                parent.sendall(msgspec.json.encode(test.progress()) + b"\n")
 
-        gevent.spawn(report_progress)
-        gevent.spawn(await_hang_up)
-        self._ending = gevent.spawn(self._end_with, test)
+    def await_hang_up() -> None:
+        with contextlib.suppress(OSError):
+            parent.recv(1)
+        test.stop(drain=False)
+
+    gevent.spawn(report_progress)
+    gevent.spawn(await_hang_up)
+    return test
 
 
 def on_init(runner: LocalRunner | MasterRunner | WorkerRunner, **_: object) -> None:

@@ -58,7 +58,12 @@ class LoadTest:
         batch = msgspec.convert(msg.data, Batch)
         if batch.salt != self._run.salt or self.ended.is_set():
             return
-        self._recorder.add(batch.records)
+        try:
+            self._recorder.add(batch.records)
+        except OSError as error:
+            log.error("Cannot write in %s, so the run ends: %s", self.folder, error.strerror)
+            self._runner.environment.process_exit_code = 1
+            gevent.spawn(self.stop, drain=False)
         for record in batch.records:
             self._count(record)
         if batch.duration_s is not None:

@@ -3,7 +3,7 @@
 Latencies are of the requests that succeeded. A failure is often quick, and would flatter them.
 """
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
@@ -60,7 +60,7 @@ class Summary(Struct, kw_only=True):
     cells: dict[str, Group]
     origins: dict[str, Group]
     traffic: dict[str, dict[str, int]]  # Origin, then cell.
-    affinity: dict[str, int]
+    affinity: dict[str, Group]
     error_causes: dict[str, Cause]
 
 
@@ -68,7 +68,7 @@ def summarize(run: Run, records: Sequence[Record]) -> Summary:
     overall = _group(records)
     by_origin = grouped(records, lambda record: record.origin)
     failures = sorted(grouped(records, lambda record: record.error).items(), key=lambda item: -len(item[1]))
-    affinities = Counter(record.affinity for record in records)
+    affinities = grouped(records, lambda record: record.affinity)
     duration_s = run.duration_s or max((record.scheduled_s for record in records), default=0.0)
     interrupted = bool(run.stopped_by) or run.duration_s is None or duration_s < (run.plan.duration_s or 0)
     return Summary(
@@ -91,7 +91,7 @@ def summarize(run: Run, records: Sequence[Record]) -> Summary:
             origin: {cell: len(served) for cell, served in grouped(sent, lambda record: record.cell).items()}
             for origin, sent in by_origin.items()
         },
-        affinity={kind: affinities[kind] for kind in AFFINITIES},
+        affinity={kind: _group(affinities[kind]) for kind in AFFINITIES if kind in affinities},
         error_causes={cause: Cause(len(failed), failed[0].error_detail) for cause, failed in failures},
     )
 
@@ -147,8 +147,6 @@ def _interruption(run: Run) -> str:
 
 
 def _warnings(run: Run, records: Sequence[Record]) -> Iterable[str]:
-    if not records:
-        yield "No request was recorded."
     late_s = [record.lag_s for record in records if record.lag_s > LATE_S]
     if len(late_s) > TOLERATED_LATE_SHARE * len(records):
         yield (

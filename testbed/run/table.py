@@ -28,8 +28,10 @@ def print_summary(summary: Summary) -> None:
         console.print(_table(summary))
     if summary.overall.cache_hit_rate is not None:
         say(f"Cache hit rate: {percent(summary.overall.cache_hit_rate)} of prompt tokens")
-    if summary.affinity["stayed"] or summary.affinity["moved"]:
-        say("Affinity: " + ", ".join(f"{count:,} {kind}" for kind, count in summary.affinity.items()))
+    if summary.affinity:
+        say(
+            "Affinity: " + ", ".join(f"{group.requests:,} {kind}" for kind, group in summary.affinity.items())
+        )
     for name, cause in summary.error_causes.items():
         say(f"{cause.requests:,} × {name}: {cause.example}", "red")
     for warning in summary.warnings:

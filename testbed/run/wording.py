@@ -23,6 +23,10 @@ def percent(share: float | None) -> str:
     return "<0.1%" if 0 < share < 0.001 else f"{100 * share:.1f}%"
 
 
+def rate(per_s: float) -> str:
+    return f"{per_s:,.0f}" if per_s >= 100 else f"{per_s:.3g}"
+
+
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
@@ -37,7 +41,7 @@ def answer(summary: Summary) -> str:
     failed = f"{summary.errors:,} failed ({percent(summary.errors / summary.requests)})"
     return (
         f"{requests}, {failed if summary.errors else 'no errors'}. "
-        f"Half were answered within {duration(summary.overall.p50_s)}, "
+        f"Half {'of the rest ' if summary.errors else ''}were answered within {duration(summary.overall.p50_s)}, "
         f"and nine in ten within {duration(summary.overall.p90_s)}."
     )
 
@@ -46,4 +50,6 @@ def subject(summary: Summary) -> str:
     """What was measured."""
     engine = f"{summary.engine} engine" if summary.engine else ""
     policy = f"policy {summary.policy}" if summary.policy else ""
-    return " · ".join(filter(None, [summary.model, engine, policy, f"{summary.duration_s:,.4g} s of load"]))
+    return " · ".join(
+        filter(None, [summary.model, engine, policy, f"{round(summary.duration_s, 1):,g} s of load"])
+    )
