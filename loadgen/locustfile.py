@@ -114,8 +114,8 @@ class Controls:
         if self._ending and self._ending is not gevent.getcurrent():
             self._ending.kill()
         if test := self._test:
-            if in_flight := test.progress().in_flight:
-                log.info("Waiting up to %g s for %d requests", self._options.drain, in_flight)
+            if not test.ended.is_set():
+                log.info("Waiting up to %g s for the last replies", self._options.drain)
             test.stop(drain=True)
             self._test = None
             log.info("The run is in %s. For its report: dlb report %s", test.folder, test.folder)

@@ -107,8 +107,12 @@ def make_folder(parent: Path) -> Path:
     return folder
 
 
+def pretty_json(value: Struct) -> bytes:
+    return msgspec.json.format(msgspec.json.encode(value)) + b"\n"
+
+
 def write_json(path: Path, value: Struct) -> None:
-    write_whole(path, msgspec.json.format(msgspec.json.encode(value)) + b"\n")
+    write_whole(path, pretty_json(value))
 
 
 def write_whole(path: Path, content: bytes) -> None:

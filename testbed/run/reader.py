@@ -5,11 +5,12 @@ import csv
 import io
 import math
 import re
+import unicodedata
 from pathlib import Path
 
 import msgspec
 
-from loadgen.records import REQUESTS_FILE, RUN_FILE, VERSION, Record, Run, unquoted
+from loadgen.records import REQUESTS_FILE, RUN_FILE, SUMMARY_FILE, VERSION, Record, Run, unquoted
 from testbed.errors import UserError
 
 _FIELDS = {field.name: field for field in msgspec.structs.fields(Record)}
@@ -20,13 +21,15 @@ _HEADER = re.compile(r"^.*\bscheduled[_ ]s\b.*$", re.IGNORECASE | re.MULTILINE)
 
 
 def read_run(folder: Path) -> Run:
-    path = folder / RUN_FILE
+    """From `run.json`, or failing that from the copy of it in `summary.json`."""
+    from_summary = not (folder / RUN_FILE).exists() and (folder / SUMMARY_FILE).exists()
+    path = folder / (SUMMARY_FILE if from_summary else RUN_FILE)
     try:
         document = msgspec.json.decode(_read_text(path))
         version = document.get("version") if isinstance(document, dict) else None
         if version != VERSION:
             raise UserError(f"{path}: this release reads version {VERSION}, and the file's is {version!r}")
-        return msgspec.convert(document, Run)
+        return msgspec.convert(document.get("run") if from_summary else document, Run)
     except msgspec.DecodeError as error:
         raise UserError(f"{path}: {error}") from error
 
@@ -88,7 +91,7 @@ def _record(names: list[str], row: list[str]) -> Record:
 
 def _value(name: str, cell: str) -> str | float | bool:
     if name in _TEXT:
-        return unquoted(cell)
+        return unicodedata.normalize("NFC", unquoted(cell))
     if name == "emulated":
         if cell.lower() not in ("true", "false", "1", "0"):
             raise ValueError(f"{name} must be true or false, not {cell!r}")

@@ -62,6 +62,7 @@ class Summary(Struct, kw_only=True):
     traffic: dict[str, dict[str, int]]  # Origin, then cell.
     affinity: dict[str, Group]
     error_causes: dict[str, Cause]
+    run: Run  # So that the figures never travel without their settings.
 
 
 def summarize(run: Run, records: Sequence[Record]) -> Summary:
@@ -93,6 +94,7 @@ def summarize(run: Run, records: Sequence[Record]) -> Summary:
         },
         affinity={kind: _group(affinities[kind]) for kind in AFFINITIES if kind in affinities},
         error_causes={cause: Cause(len(failed), failed[0].error_detail) for cause, failed in failures},
+        run=run,
     )
 
 

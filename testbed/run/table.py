@@ -1,12 +1,14 @@
 """A run's summary, for the terminal."""
 
-import msgspec
+import io
+import sys
+
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from loadgen.records import printable
+from loadgen.records import pretty_json, printable
 from testbed.run.summary import Group, Summary
 from testbed.run.wording import EMULATED, answer, duration, percent, subject
 
@@ -15,6 +17,8 @@ PIPE_WIDTH = 200  # So that a file or a pipe gets whole names.
 
 
 def print_summary(summary: Summary) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # A locale that lacks a character is no reason to fail.
     console = Console()
     if not console.is_terminal:
         console.width = PIPE_WIDTH
@@ -41,7 +45,7 @@ def print_summary(summary: Summary) -> None:
 
 
 def print_json(summary: Summary) -> None:
-    print(msgspec.json.format(msgspec.json.encode(summary)).decode())
+    sys.stdout.buffer.write(pretty_json(summary))
 
 
 def _table(summary: Summary) -> Table:

@@ -39,11 +39,9 @@ def answer(summary: Summary) -> str:
     if summary.errors == summary.requests:
         return f"{requests}, and none succeeded."
     failed = f"{summary.errors:,} failed ({percent(summary.errors / summary.requests)})"
-    return (
-        f"{requests}, {failed if summary.errors else 'no errors'}. "
-        f"Half {'of the rest ' if summary.errors else ''}were answered within {duration(summary.overall.p50_s)}, "
-        f"and nine in ten within {duration(summary.overall.p90_s)}."
-    )
+    opening = f"{failed}. Half of the rest" if summary.errors else "no errors. Half"
+    p50, p90 = duration(summary.overall.p50_s), duration(summary.overall.p90_s)
+    return f"{requests}, {opening} were answered within {p50}, and nine in ten within {p90}."
 
 
 def subject(summary: Summary) -> str:

@@ -1,0 +1,85 @@
+import contextlib
+import json
+import threading
+import time
+
+import pytest
+
+from loadgen.client import ChatClient
+from loadgen.records import Record
+from loadgen.stream import Failure
+from tests.support.chat_stub import DONE, chat_stub, token
+from tests.support.waiting import PATIENCE_S, free_port
+
+BODY = json.dumps({"messages": [{"content": "cats"}]}).encode()
+
+
+def send(url, clock=time.monotonic):
+    record = Record(scheduled_s=1, workload="sand", origin="here", latency_s=0)
+    with contextlib.closing(ChatClient(url, clock)) as client:
+        return client.send(BODY, {}, record), record
+
+
+def test_the_record_has_what_the_routers_and_the_server_said():
+    with chat_stub(
+        lambda call: call.answer(x_dlb_cell="eu", x_request_id="r1", x_dlb_affinity="moved")
+    ) as stub:
+        text, record = send(stub.url)
+    assert text == "about cats"
+    assert (record.cell, record.request_id, record.affinity, record.status) == ("eu", "r1", "moved", 200)
+    assert (record.prompt_tokens, record.cached_tokens, record.output_tokens) == (10, 4, 2)
+    assert not record.emulated
+
+
+def test_a_small_first_chunk_is_timed_as_it_comes_from_the_scheduled_time():
+    was_timed, server_paused = threading.Event(), []
+
+    def clock():
+        now_s = 100 if was_timed.is_set() else 3
+        was_timed.set()
+        return now_s
+
+    def pause_after_a_token(call):
+        call.begin()
+        call.chunks(token("a"))
+        server_paused.append(was_timed.wait(PATIENCE_S))
+        call.chunks(token("b", "stop"), DONE, b"")
+
+    with chat_stub(pause_after_a_token) as stub:
+        _, record = send(stub.url, clock)
+    assert server_paused == [True]
+    assert record.ttft_s == 2
+
+
+def test_one_emulated_chunk_marks_the_record():
+    def script(call):
+        call.begin()
+        call.chunks(token("a", system_fingerprint="emulated"), token("b"), DONE, b"")
+
+    with chat_stub(script) as stub:
+        assert send(stub.url)[1].emulated
+
+
+def cut(call):
+    call.begin()
+    call.chunks(token("a", "length"))
+    call.close_connection = True
+
+
+@pytest.mark.parametrize(
+    ("script", "cause", "detail"),
+    [
+        (cut, "cut stream", "closed"),
+        (lambda call: call.reply(503, {"error": {"message": "queue full"}}), "http 503", "queue full"),
+        (lambda call: call.reply(200, {"choices": []}), "bad reply", "expected an event stream"),
+    ],
+)
+def test_a_failure_has_its_cause(script, cause, detail):
+    with chat_stub(script) as stub, pytest.raises(Failure, match=cause) as failure:
+        send(stub.url)
+    assert detail in failure.value.detail
+
+
+def test_a_refused_connection_is_a_failure():
+    with pytest.raises(Failure, match="connection"):
+        send(f"http://127.0.0.1:{free_port()}")

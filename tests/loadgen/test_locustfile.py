@@ -1,0 +1,150 @@
+"""The locustfile as users run it themselves: headless, from the web UI, and on workers."""
+
+import itertools
+import json
+import subprocess
+import sys
+from contextlib import ExitStack, contextmanager, suppress
+
+import httpx
+import pytest
+
+from loadgen.workloads import sessions
+from testbed.load import LOCUSTFILE
+from testbed.run.reader import read_records, read_run
+from tests.support.chat_stub import chat_stub
+from tests.support.waiting import PATIENCE_S, free_port, wait_until
+
+
+@pytest.fixture
+def locust(tmp_path):
+    """Starts Locust in an empty folder, which is where its runs go."""
+
+    @contextmanager
+    def running(*flags):
+        command = [sys.executable, "-m", "locust", "-f", LOCUSTFILE, "--only-summary", *map(str, flags)]
+        pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+        with subprocess.Popen(command, cwd=tmp_path, text=True, **pipes) as process:
+            try:
+                yield process
+            finally:
+                process.kill()
+
+    with ExitStack() as stack:
+        yield lambda *flags: stack.enter_context(running(*flags))
+
+
+def folders(tmp_path):
+    return sorted((tmp_path / "runs").iterdir())
+
+
+def start_cluster(locust, *flags):
+    port = free_port()
+    address = ["--master-bind-host", "127.0.0.1", "--master-bind-port", port]
+    master = locust("--master", *address, "--headless", "--expect-workers", 2, *flags)
+    return master, [locust("--worker", "--master-host", "127.0.0.1", "--master-port", port) for _ in range(2)]
+
+
+def test_a_headless_run_puts_three_times_in_locusts_own_statistics(locust, tmp_path):
+    with chat_stub(cards=[{"id": "m", "owned_by": "emulated"}]) as stub:
+        process = locust(
+            "--headless", "-H", stub.url, "--workload", "sand", "--rate", 20, "--duration", 0.5, "--json"
+        )
+        output, log = process.communicate(timeout=2 * PATIENCE_S)
+    assert process.returncode == 0, log
+    rows = {(row["method"], row["name"]): row["num_requests"] for row in json.loads(output)}
+    sent = len(stub.requests)
+    assert rows == {(kind, "sand (emulated)"): sent for kind in ("latency", "first token", "per token")}
+    assert len(read_records(*folders(tmp_path))) == sent > 0
+
+
+def test_a_headless_run_that_cannot_start_says_why_and_exits(locust):
+    process = locust("--headless", "-H", f"http://127.0.0.1:{free_port()}")
+    _, log = process.communicate(timeout=2 * PATIENCE_S)
+    assert process.returncode == 2
+    assert "cannot reach" in log
+    assert "Traceback" not in log
+
+
+def test_the_web_ui_shows_the_options_and_restarts_with_new_ones(locust, tmp_path):
+    port = free_port()
+    locust("--web-host", "127.0.0.1", "--web-port", port)
+    with (
+        chat_stub() as stub,
+        httpx.Client(base_url=f"http://127.0.0.1:{port}", timeout=60, trust_env=False) as ui,
+    ):
+
+        def page():
+            with suppress(httpx.ConnectError):
+                return ui.get("/").text
+
+        def start(**options):
+            form = {"user_count": 1, "spawn_rate": 1, "host": stub.url, "rate": 30.5, **options}
+            assert ui.post("/swarm", data=form).json()["success"]
+
+        def counted(name):
+            rows = ui.get("/stats/requests").json()["stats"]
+            return {row["method"]: row["num_requests"] for row in rows if row["name"] == name}
+
+        shown = wait_until(page, "the web UI")
+        assert all(f'"{option}"' in shown for option in ("workload", "rate", "scale", "seed", "weights"))
+        assert "runs_dir" not in shown
+
+        start(model="absent")
+        assert "absent" in wait_until(lambda: ui.get("/exceptions").json()["exceptions"])[0]["msg"]
+        wait_until(lambda: ui.get("/stats/requests").json()["state"] == "stopped", "Locust to stop itself")
+
+        for workload in ("sand", "boulder"):
+            start(workload=workload, model="")
+            wait_until(lambda name=workload: "first token" in counted(name), f"{workload} in the statistics")
+            assert ui.post("/stop").json()["success"]
+
+    runs = [read_records(folder) for folder in folders(tmp_path)]
+    assert [{record.workload for record in records} for records in runs] == [{"sand"}, {"boulder"}]
+    assert sum(map(len, runs)) == len(stub.requests)
+    assert not any(record.error for records in runs for record in records)
+
+
+def test_two_workers_together_send_what_one_process_would_into_one_folder(locust, tmp_path):
+    with chat_stub() as us, chat_stub() as eu:
+        hosts = ["-H", f"us={us.url},eu={eu.url}", "--weights", "3,1"]
+        master, workers = start_cluster(locust, *hosts, "--rate", 40, "--duration", 1, "--seed", 3, "--json")
+        output, log = master.communicate(timeout=3 * PATIENCE_S)
+        assert [process.wait(PATIENCE_S) for process in (master, *workers)] == [0, 0, 0], log
+
+    planned = list(itertools.takewhile(lambda s: s.start_s < 1, sessions("mixed", 40, [3, 1], seed=3)))
+    (folder,) = folders(tmp_path)
+    recorded = sorted((record.scheduled_s, record.origin) for record in read_records(folder))
+    assert recorded == [(round(session.start_s, 6), ["us", "eu"][session.origin]) for session in planned]
+    assert len(us.requests) + len(eu.requests) == len(planned)
+    assert sum(row["num_requests"] for row in json.loads(output) if row["method"] == "latency") == len(
+        planned
+    )
+    assert (read_run(folder).workers, read_run(folder).warnings) == (2, [])
+
+
+def test_a_lost_worker_is_reported_and_a_stopped_master_waits_for_the_others_replies(locust, tmp_path):
+    def answer_late(call):
+        call.server.released.wait()
+        call.answer()
+
+    with chat_stub(answer_late) as stub:
+        master, workers = start_cluster(locust, "-H", stub.url, "--rate", 60, "--session-header")
+
+        def sent_by(worker):
+            return sum(
+                int(headers["x-session-id"].split("-")[1]) % 2 == worker for headers, _ in stub.requests
+            )
+
+        wait_until(lambda: min(sent_by(0), sent_by(1)) > 10, "both workers to send", 2 * PATIENCE_S)
+        workers[0].kill()
+        master.terminate()
+        assert any("Waiting up to" in line for line in master.stderr)
+        stub.released.set()
+        master.communicate(timeout=2 * PATIENCE_S)
+
+    (folder,) = folders(tmp_path)
+    records = read_records(folder)
+    assert len(records) == sent_by(int(records[0].session) % 2)
+    assert not any(record.error for record in records)
+    assert "1 of 2 Locust workers were lost" in read_run(folder).warnings[0]

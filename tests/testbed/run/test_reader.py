@@ -1,0 +1,106 @@
+import csv
+import io
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+
+from testbed.errors import UserError
+from testbed.run.reader import read_records, read_run
+from tests.support.runs import a_record, a_run, record_run
+
+SAMPLE = Path(__file__).parent / "version-1"
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return shutil.copytree(SAMPLE, tmp_path / "run")
+
+
+def edit(path, change):
+    content = change(path.read_text(encoding="utf-8"))
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+
+
+def resaved(change_row, **dialect):
+    def change(text):
+        saved = io.StringIO()
+        csv.writer(saved, **dialect).writerows(map(change_row, csv.reader(io.StringIO(text))))
+        return saved.getvalue()
+
+    return change
+
+
+SPELLINGS = {
+    "BOM and CRLF": lambda text: "\ufeff" + text.replace("\n", "\r\n"),
+    "UTF-16": lambda text: text.encode("utf-16"),
+    "Windows-1252": lambda text: text.encode("cp1252"),
+    "a title and blank rows": lambda text: "My run\n\n" + text + ",,,\n\n",
+    "no final newline": str.rstrip,
+    "capitals": lambda text: text.replace("latency_s", "Latency_S").replace("true", "TRUE"),
+    "columns moved and added": resaved(lambda row: ["note", *reversed(row)]),
+    "semicolons and decimal commas": resaved(lambda row: [c.replace(".", ",") for c in row], delimiter=";"),
+}
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_records_that_a_spreadsheet_saved_again_read_the_same(folder, spelling):
+    edit(folder / "requests.csv", SPELLINGS[spelling])
+    assert read_records(folder) == read_records(SAMPLE)
+
+
+@pytest.mark.parametrize("name", ["=1+1", "+x", "-x", "@x", "'=x", "'x", 'a,"b"', "東京"])
+def test_a_name_is_no_formula_in_the_file_and_is_itself_when_read(tmp_path, name):
+    records = [a_record(origin=name, cell=name, error_detail=name, request_id=name)]
+    record_run(tmp_path, a_run(), records)
+    rows = csv.reader((tmp_path / "requests.csv").read_text(encoding="utf-8").splitlines())
+    assert not any(cell.startswith(tuple("=+-@")) for row in rows for cell in row)
+    assert read_records(tmp_path) == records
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("0.293458", "NaN", "line 3: scheduled_s must be a number of seconds, not 'NaN'"),
+        (",2037,", ",2.037,", "line 10: prompt_tokens must be a whole number"),
+        (",0.162415,", ",,", "line 3: latency_s is empty"),
+        (",200,,,req-6", "", "line 3: expected 19 cells, and found 15"),
+        (",error,", ",fault,", "line 1: the column error is missing"),
+        (",ttft_s,", ",latency_s,", "line 1: the column latency_s appears twice"),
+        ("scheduled_s", "when", "no header row"),
+    ],
+)
+def test_broken_records_are_refused_with_the_line_and_the_cause(folder, old, new, message):
+    edit(folder / "requests.csv", lambda text: text.replace(old, new))
+    with pytest.raises(UserError, match=re.escape(message)):
+        read_records(folder)
+
+
+def test_the_torn_last_row_of_a_killed_run_is_dropped(folder):
+    edit(folder / "requests.csv", lambda text: text + "1.9,sand,us")
+    assert read_records(folder, unfinished=True) == read_records(SAMPLE)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ('{"version": 2}', "reads version 1, and the file's is 2"),
+        ("{", "truncated"),
+        ('{"version": 1}', "missing"),
+    ],
+)
+def test_settings_that_cannot_be_read_are_refused(folder, content, message):
+    edit(folder / "run.json", lambda _: content)
+    with pytest.raises(UserError, match=f"run.json: .*{message}"):
+        read_run(folder)
+
+
+def test_the_settings_survive_in_the_summary(folder):
+    (folder / "run.json").unlink()
+    assert read_run(folder) == read_run(SAMPLE)
+
+
+def test_a_folder_with_no_run_is_refused(tmp_path):
+    with pytest.raises(UserError, match="is not a run's folder"):
+        read_run(tmp_path)

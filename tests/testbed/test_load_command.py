@@ -1,0 +1,110 @@
+"""`dlb load` and `dlb report`, as processes."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+from contextlib import contextmanager
+
+import pytest
+
+from testbed.run.reader import read_records, read_run
+from tests.support.chat_stub import chat_stub
+from tests.support.family import descendants, wait_until_gone
+from tests.support.servers import running_server
+from tests.support.waiting import PATIENCE_S, free_port, wait_until
+
+BRIEFLY = ("--rate", 30, "--duration", 0.5)
+
+
+@contextmanager
+def started(cwd, *args, env=None):
+    command = [sys.executable, "-m", "testbed", *map(str, args)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen(command, cwd=cwd, env=os.environ | (env or {}), text=True, **pipes) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def dlb(cwd, *args, env=None):
+    with started(cwd, *args, env=env) as process:
+        output, log = process.communicate(timeout=3 * PATIENCE_S)
+    return process.returncode, output, log
+
+
+def test_a_run_on_an_emulated_server_says_so_and_can_be_rebuilt(tmp_path):
+    with running_server("emulated", "--speed", 50, "--max-model-len", 512) as url:
+        status, output, log = dlb(tmp_path, "load", f"lab={url}/v1", "--workload", "hot", *BRIEFLY, "--json")
+    assert status == 0, log
+    summary = json.loads(output)
+    assert (summary["engine"], summary["emulated"], summary["errors"]) == ("emulated", True, 0)
+    assert summary["overall"]["cache_hit_rate"] is not None
+
+    (folder,) = (tmp_path / "runs").iterdir()
+    derived = {path: path.read_text() for path in (folder / "summary.json", folder / "report.html")}
+    for path in derived:
+        path.unlink()
+    status, table, _ = dlb(tmp_path, "report", folder)
+    assert (status, "emulated requests" in table) == (0, True)
+    assert derived == {path: path.read_text() for path in derived}
+    assert derived[folder / "summary.json"] == output
+
+
+def reject_ignore_eos(call):
+    if "ignore_eos" in call.body:
+        call.reply(400, {"error": {"message": "Unrecognized request argument supplied: ignore_eos"}})
+    else:
+        call.answer()
+
+
+def test_a_server_that_rejects_a_field_fails_the_run_with_advice(tmp_path):
+    with chat_stub(reject_ignore_eos) as stub:
+        status, output, log = dlb(tmp_path, "load", stub.url, *BRIEFLY, "--omit", "stream_options")
+    assert (status, log.splitlines()[-1]) == (1, "dlb: every request failed")
+    assert "Run again with --omit ignore_eos" in output
+    assert not any("stream_options" in body for _, body in stub.requests)
+
+
+def test_the_key_reaches_the_server_and_no_file_and_locusts_own_settings_are_ignored(tmp_path):
+    for name in ("locust.conf", ".locust.conf"):
+        (tmp_path / name).write_text("worker = true\n")
+    env = {"DLB_API_KEYS": "hush-hush,old", "LOCUST_MODE_WORKER": "true", "HOME": str(tmp_path)}
+    with chat_stub(key="hush-hush") as stub:
+        status, output, log = dlb(tmp_path, "load", stub.url, *BRIEFLY, "--out", "run", env=env)
+    assert status == 0, log
+    assert {headers["authorization"] for headers, _ in stub.requests} == {"Bearer hush-hush"}
+    assert "hush" not in "".join([output, log, *(path.read_text() for path in (tmp_path / "run").iterdir())])
+
+
+@pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL])
+def test_locust_never_outlives_dlb_and_what_finished_is_kept(tmp_path, how):
+    def hang_once_some_are_recorded(call):
+        (call.hang if answered() else call.answer)()
+
+    def answered():
+        return read_records(tmp_path, unfinished=True)
+
+    with (
+        chat_stub(hang_once_some_are_recorded) as stub,
+        started(tmp_path, "load", stub.url, "--rate", 80, "--out", ".") as process,
+    ):
+        wait_until(lambda: stub.requests and answered(), "the first records")
+        sent = len(stub.requests)
+        wait_until(lambda: len(stub.requests) > sent, "a request that hangs")
+        children = descendants(process.pid)
+        process.send_signal(how)
+        wait_until_gone(children)
+        process.wait(PATIENCE_S)
+    assert {record.error for record in read_records(tmp_path)} == {"", "cut off"}
+    assert read_run(tmp_path).duration_s < 60
+    assert (tmp_path / "report.html").exists() == (how == signal.SIGTERM)
+
+
+def test_an_unreachable_url_gets_one_line_and_leaves_no_folder(tmp_path):
+    status, _, log = dlb(tmp_path, "load", f"127.0.0.1:{free_port()}")
+    assert (status, log.count("\n")) == (2, 1)
+    assert "cannot reach" in log
+    assert not list(tmp_path.glob("runs/*"))
