@@ -1,6 +1,8 @@
-"""The names of the routing policies: a mechanism and a cost each, `auto`, and the baselines."""
+"""The routing policies: a mechanism and a cost each, `auto`, and the baselines."""
 
 from enum import StrEnum
+
+from router.core.latency import LatencyModel
 
 
 class Policy(StrEnum):
@@ -13,3 +15,48 @@ class Policy(StrEnum):
     FLOW_GRADIENT = "flow-gradient"
     RANDOM = "random"
     LOCAL = "local"
+
+
+class Cost(StrEnum):
+    RIF = "rif"
+    LATENCY = "latency"
+    GRADIENT = "gradient"
+
+    @property
+    def is_modelled(self) -> bool:
+        return self is not Cost.RIF
+
+    def of(self, model: LatencyModel, load: float, rtt_s: float) -> float:
+        """The cost of one more request to a cell with `load` requests in flight for each server."""
+        if self is Cost.RIF:
+            return load
+        return (model.latency_s(load) if self is Cost.LATENCY else model.marginal_s(load)) + rtt_s
+
+
+FLOW_POLICIES = frozenset({Policy.FLOW_RIF, Policy.FLOW_LATENCY, Policy.FLOW_GRADIENT})
+
+COSTS = dict.fromkeys(Policy, Cost.RIF) | {
+    Policy.DISCRETE_LATENCY: Cost.LATENCY,
+    Policy.FLOW_LATENCY: Cost.LATENCY,
+    Policy.DISCRETE_GRADIENT: Cost.GRADIENT,
+    Policy.FLOW_GRADIENT: Cost.GRADIENT,
+}
+
+# Round trips as a part of the base latency. The gap between the two keeps `auto` from flapping.
+_FLOW_ABOVE = 0.25
+_DISCRETE_BELOW = 0.15
+
+
+def in_force(chosen: Policy, current: Policy, *, trusted: bool, rtt_s: float, base_s: float) -> Policy:
+    """What a chosen policy comes to just now.
+
+    Until the latency models are trusted every cell is costed by RIF, since costs in different units
+    cannot be compared. After that `auto` takes the gradient cost, and flow routing where news of a cell
+    is old enough, beside a request's length, that discrete routing would herd.
+    """
+    if not trusted and (chosen is Policy.AUTO or COSTS[chosen].is_modelled):
+        return Policy.FLOW_RIF if chosen in FLOW_POLICIES else Policy.DISCRETE_RIF
+    if chosen is not Policy.AUTO:
+        return chosen
+    threshold = _DISCRETE_BELOW if current is Policy.FLOW_GRADIENT else _FLOW_ABOVE
+    return Policy.FLOW_GRADIENT if rtt_s > threshold * base_s else Policy.DISCRETE_GRADIENT

@@ -1,0 +1,112 @@
+"""The fleet file, which every router reads. docs/configuration.md describes each setting."""
+
+import re
+from pathlib import Path
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from router.config.address import Address
+from router.config.document import ConfigError, Document, unknown
+from router.core.settings import Seconds, Settings
+
+VERSION = 1
+SESSION_HEADERS = ("x-session-id", "x-session-affinity", "session-id")
+
+_MIB = 2**20
+_HEADER_NAME = re.compile(r"[\w-]+", re.ASCII)
+_MAX_CELL_NAME = 63
+
+Size = Annotated[int, Meta(ge=1)]
+
+
+class Limits(Struct, frozen=True):
+    body_bytes: Size = 64 * _MIB
+    buffered_bytes: Size = 512 * _MIB
+    requests_in_flight: Size = 20_000
+    receive_timeout_s: Seconds = 60.0
+    drain_timeout_s: Seconds = 300.0
+
+    def __post_init__(self) -> None:
+        if self.buffered_bytes < self.body_bytes:
+            raise ValueError(f"buffered_bytes ({self.buffered_bytes}) must be at least body_bytes")
+
+
+class Cell(Struct, frozen=True):
+    roots: tuple[Address, ...] = ()
+    leaves: tuple[Address, ...] = ()
+    servers: tuple[Address, ...] = ()
+    gateway: Address | None = None
+    routes_to: tuple[str, ...] | None = None
+    drain: bool = False
+
+
+class Fleet(Settings, frozen=True, kw_only=True):
+    version: int = VERSION
+    cells: dict[str, Cell]
+    session_headers: tuple[str, ...] = ()
+    limits: Limits = Limits()
+
+    def permitted(self, origin: str) -> tuple[str, ...]:
+        """The cells to which requests that arrive in `origin` may go. None, if there is no such cell."""
+        if origin not in self.cells:
+            return ()
+        routes_to = self.cells[origin].routes_to
+        return tuple(self.cells) if routes_to is None else routes_to
+
+    def entrances(self, origin: str, name: str) -> tuple[Address, ...]:
+        """Where a root in `origin` finds the leaves of a cell."""
+        cell = self.cells[name]
+        return (cell.gateway,) if cell.gateway and (name != origin or not cell.leaves) else cell.leaves
+
+
+def load_fleet(path: Path, cell: str | None = None) -> Fleet:
+    """Reads and checks a fleet file, which must have `cell` if one is given."""
+    document = Document(path)
+    fleet = document.read(Fleet, version=VERSION)
+    if not fleet.cells:
+        raise document.error(("cells",), "needs at least one cell")
+    for name in fleet.cells:
+        _check_cell(document, fleet, name)
+    _check_addresses(document, fleet)
+    for index, header in enumerate(fleet.session_headers):
+        if not _HEADER_NAME.fullmatch(header) or header.lower() == "x-request-id":
+            raise document.error(("session_headers", index), f"{header!r} cannot be a session's header")
+    if cell is not None and cell not in fleet.cells:
+        raise ConfigError(f"{path}: {unknown('cell', cell, fleet.cells)}")
+    return fleet
+
+
+def check_cell_name(name: str) -> None:
+    """Names travel in headers, so they must be short and printable. Raises ValueError."""
+    if not name or len(name) > _MAX_CELL_NAME or not name.isprintable():
+        raise ValueError(f"a cell's name must be 1 to {_MAX_CELL_NAME} printable characters")
+
+
+def _check_cell(document: Document, fleet: Fleet, name: str) -> None:
+    cell, place = fleet.cells[name], ("cells", name)
+    try:
+        check_cell_name(name)
+    except ValueError as error:
+        raise document.error(place, str(error)) from None
+    if not (cell.roots or cell.leaves or cell.gateway):
+        raise document.error(place, "needs `leaves`, a `gateway` or `roots`")
+    if cell.servers and not (cell.leaves or cell.gateway):
+        raise document.error(place, "has `servers`, but no `leaves` to send requests to them")
+    for index, other in enumerate(cell.routes_to or ()):
+        if other not in fleet.cells:
+            raise document.error((*place, "routes_to", index), unknown("cell", other, fleet.cells))
+    if cell.roots and not any(fleet.entrances(name, other) for other in fleet.permitted(name)):
+        raise document.error((*place, "routes_to"), "leaves this cell's roots no cell with leaves to use")
+
+
+def _check_addresses(document: Document, fleet: Fleet) -> None:
+    """An address given twice within a cell is a slip. Across cells it is not: each cluster has its own."""
+    for name, cell in fleet.cells.items():
+        seen: dict[Address, str] = {}
+        for role in ("roots", "leaves", "servers"):
+            for index, address in enumerate(getattr(cell, role)):
+                if address in seen:
+                    cause = f"duplicate address {address.url}, already in `{seen[address]}`"
+                    raise document.error(("cells", name, role, index), cause)
+                seen[address] = role

@@ -1,0 +1,51 @@
+"""The models that a router offers, and which one a request means."""
+
+from collections.abc import Collection, Mapping
+
+from msgspec import Struct
+
+_MAX_NAMES_SHOWN = 20
+_MAX_NAME_SHOWN = 200
+
+
+class Card(Struct, frozen=True):
+    """An entry of `/v1/models`."""
+
+    id: str
+    object: str = "model"
+    created: int = 0
+    owned_by: str = ""
+    root: str | None = None
+    parent: str | None = None
+    max_model_len: int | None = None
+
+
+class NoSuchModel(LookupError):
+    pass
+
+
+class NoModels(LookupError):
+    """Nothing has been heard from any server, so it is too early to call a name unknown."""
+
+
+def resolve(name: str, known: Collection[str], cards: Mapping[str, Card]) -> str:
+    """The name itself if it is known, or the only model if the request gives none."""
+    if name in known:
+        return name
+    if not cards:
+        raise NoModels
+    bases = [card for card in cards.values() if card.parent is None]
+    if not name and len({card.root or card.id for card in bases}) == 1:
+        return bases[0].id
+    names = sorted(cards)
+    more = f" and {len(names) - _MAX_NAMES_SHOWN} more" if len(names) > _MAX_NAMES_SHOWN else ""
+    problem = (
+        f"The model `{name[:_MAX_NAME_SHOWN]}` does not exist." if name else "The request names no model."
+    )
+    raise NoSuchModel(f"{problem} Available: {', '.join(names[:_MAX_NAMES_SHOWN])}{more}.")
+
+
+def engine_of(card: Card, listed: Collection[Card]) -> str:
+    """The name that stands for all that share a card's weights on one server: aliases, and adapters."""
+    base = next((other for other in listed if other.id == card.parent), card)
+    return next((other.id for other in listed if base.root and other.root == base.root), base.id)

@@ -1,0 +1,75 @@
+"""A cell's latency as a function of its load (paper, section 3.3).
+
+Load is u = N/k, requests in flight for each healthy server, so a model stays true as servers come and go:
+
+    ℓ(u) = a + b·s·softplus((u − knee)/s),    b = a/knee
+
+It is flat at `a` while servers have room, and a line once requests queue. b is no free parameter: a/knee
+is the steepest slope at which the processing rate μ(u) = u/ℓ(u) still rises everywhere, and past it the
+gradient cost would turn negative.
+"""
+
+import math
+from collections.abc import Sequence
+
+from msgspec import Struct
+
+from router.core.bounds import Amount, Count, Positive
+
+# Uncapped, 1/μ′ grows exponentially past the knee, and a small error in the knee moves all the traffic.
+ELASTICITY_CAP = 0.8
+
+
+class LatencyModel(Struct, frozen=True):
+    base_s: Positive
+    knee: Positive
+    softness: Positive
+
+    def latency_s(self, load: float) -> float:
+        z = (load - self.knee) / self.softness
+        softplus = max(z, 0.0) + math.log1p(math.exp(-abs(z)))
+        return self.base_s * (1 + self.softness * softplus / self.knee)
+
+    def slope_s(self, load: float) -> float:
+        """ℓ′(u)."""
+        sigmoid = (1 + math.tanh((load - self.knee) / self.softness / 2)) / 2
+        return self.base_s / self.knee * sigmoid
+
+    def marginal_s(self, load: float, cap: float = ELASTICITY_CAP) -> float:
+        """1/μ′(u) = ℓ/(1 − e), where e = u·ℓ′/ℓ: a request's latency, plus the delay that it causes."""
+        latency_s = self.latency_s(load)
+        return latency_s / (1 - min(load * self.slope_s(load) / latency_s, cap))
+
+
+# Stands in until the first fit. It must rise with load, or a hot session would never spill.
+PRIOR = LatencyModel(base_s=1.0, knee=4.0, softness=1.0)
+
+
+class Estimate(Struct, frozen=True):
+    model: LatencyModel
+    error_s: Amount  # The standard error of `base_s`.
+    weight: Positive  # How many samples stand behind it, after decay.
+    samples: Count  # How many there have ever been.
+
+
+def pooled(estimates: Sequence[Estimate]) -> LatencyModel:
+    """The fleet-wide model: the cells' parameters, weighted by their evidence."""
+    total = sum(estimate.weight for estimate in estimates)
+    if not total:
+        return PRIOR
+    return LatencyModel(
+        base_s=sum(e.weight * e.model.base_s for e in estimates) / total,
+        knee=sum(e.weight * e.model.knee for e in estimates) / total,
+        softness=sum(e.weight * e.model.softness for e in estimates) / total,
+    )
+
+
+def believed(own: Estimate | None, fleet: LatencyModel) -> LatencyModel:
+    """A cell's own model only where it differs from the fleet's by more than chance.
+
+    With requests of mixed sizes, identical cells fit very different curves, and routing on that
+    difference is worse than having no model.
+    """
+    if own is None or abs(own.model.base_s - fleet.base_s) <= 2 * own.error_s:
+        return fleet
+    return own.model

@@ -1,0 +1,49 @@
+"""Whether a leaf or a server can take a request."""
+
+from enum import IntEnum
+
+from router.core.settings import Tuning
+
+
+class Health(IntEnum):
+    """From best to worst. A request goes to the best kind of place that it has not tried."""
+
+    READY = 0
+    DRAINING = 1
+    DOWN = 2  # It refused, or said so. Finding that out again costs next to nothing.
+    SILENT = 3  # A request sent there may hang, so it is only for when nothing else lives.
+    BARRED = 4  # Never.
+
+
+class Liveness:
+    """Silence counts from the first unanswered question, so a router's own stall condemns nobody."""
+
+    __slots__ = ("_asked_at", "down", "draining")
+
+    def __init__(self) -> None:
+        self._asked_at: float | None = None
+        self.down = True
+        self.draining = False
+
+    def asked(self, now: float) -> None:
+        if self._asked_at is None:
+            self._asked_at = now
+
+    def heard(self) -> None:
+        self._asked_at = None
+
+    def answered(self, *, draining: bool) -> None:
+        self._asked_at, self.down, self.draining = None, False, draining
+
+    def refused(self) -> None:
+        self._asked_at, self.down = None, True
+
+    def silent_s(self, now: float) -> float:
+        return 0.0 if self._asked_at is None else now - self._asked_at
+
+    def health(self, now: float, tuning: Tuning) -> Health:
+        if self.silent_s(now) > tuning.silence_s:
+            return Health.SILENT
+        if self.down:
+            return Health.DOWN
+        return Health.DRAINING if self.draining else Health.READY

@@ -1,0 +1,138 @@
+"""What routers say to each other, as msgpack.
+
+Unknown fields are ignored and new ones have defaults, so two releases can share a fleet during an upgrade.
+`v` changes only if that ever has to break. Times are ages, never instants: no clocks are compared.
+Every message may be lost, late or repeated.
+"""
+
+import base64
+from typing import Annotated, Literal, TypeVar
+
+import msgspec
+from msgspec import Meta, Struct
+
+from router.core.bounds import Amount, Count, Fraction, Instant, Positive
+from router.core.catalog import Card
+from router.core.estimator import History
+from router.core.keys import Keys
+from router.core.latency import Estimate
+from router.core.trip import MAX_ATTEMPTS
+
+T = TypeVar("T")
+
+
+class BadMessage(ValueError):
+    pass
+
+
+class Message(Struct, frozen=True, tag=True, kw_only=True):
+    v: Literal[1] = 1
+
+
+class Probe(Message, frozen=True, kw_only=True):
+    id: Count
+    full: bool = False
+
+
+class PoolReport(Struct, frozen=True, omit_defaults=True):
+    """The load on the servers that offer some models."""
+
+    name: str
+    rif: Count = 0
+    servers: Count = 0
+    error_rate: Fraction = 0.0
+    estimate: Estimate | None = None
+    token_s: Amount = 0.0  # Prefill time for each estimated token.
+    cards: tuple[Card, ...] = ()  # Only in a full report.
+
+
+class Report(Message, frozen=True, kw_only=True):
+    """A leaf's answer to a probe. Unless it is full it leaves out idle pools, so those cost nothing."""
+
+    probe: Count
+    cell: str
+    pools: tuple[PoolReport, ...] = ()
+    full: bool = False
+    draining: bool = False
+    siblings: Count = 0  # Other leaves of the cell that live and are not draining.
+
+
+class Sent(Struct, frozen=True, array_like=True):
+    keys: Keys
+    place: str
+
+
+class Stored(Struct, frozen=True, array_like=True):
+    response: int
+    model: str
+    place: str
+
+
+class Gossip(Message, frozen=True, kw_only=True, omit_defaults=True):
+    """From a router to the other replicas of its tier in its cell."""
+
+    cell: str
+    sender: str
+    sequence: Count
+    beat_s: Instant  # See `replicas`.
+    sent: tuple[Sent, ...] = ()
+    stored: tuple[Stored, ...] = ()
+
+
+class Relayed(Struct, frozen=True, array_like=True):
+    report: Report
+    age_s: Amount  # Since its probe was sent.
+
+
+class RootGossip(Gossip, frozen=True, kw_only=True):
+    busy: bool = False
+    reports: tuple[Relayed, ...] = ()
+
+
+class Sample(Struct, frozen=True, array_like=True):
+    engine: str
+    load: Annotated[float, Meta(ge=0, le=1e6)]
+    latency_s: Positive
+
+
+class LeafGossip(Gossip, frozen=True, kw_only=True):
+    draining: bool = False
+    counts: dict[str, tuple[Count, Count]] = {}  # For each busy server: RIF, and tokens waiting.
+    samples: tuple[Sample, ...] = ()
+    estimates: dict[str, Estimate] = {}
+    histories: dict[str, History] = {}
+
+
+class Handoff(Struct, frozen=True, omit_defaults=True):
+    """What a root tells a leaf about a request, in a header, so that its body is decoded only once."""
+
+    model: str
+    origin: str
+    cell: str
+    tokens: Count = 0
+    keys: Keys | None = None
+    follows: int = 0
+    attempts: Annotated[int, Meta(ge=1, le=MAX_ATTEMPTS)] = MAX_ATTEMPTS
+    fallback: bool = False  # Whether the root has another cell to try.
+
+
+encode = msgspec.msgpack.Encoder().encode
+
+
+def decode(data: bytes, kind: type[T]) -> T:
+    try:
+        return msgspec.msgpack.decode(data, type=kind)
+    except (ValueError, RecursionError, OverflowError) as error:
+        raise BadMessage(f"not a {kind.__name__}") from error
+
+
+def to_header(value: Handoff | Keys) -> bytes:
+    return base64.b64encode(encode(value))
+
+
+def from_header(text: str, kind: type[T]) -> T:
+    try:
+        data = base64.b64decode(text)
+    except ValueError as error:
+        raise BadMessage("not base64") from error
+    return decode(data, kind)

@@ -1,0 +1,135 @@
+"""A root router's state: the cells that it may use, and an endpoint for each model that they offer.
+
+Residency holds by construction. A root is only ever told of the cells that it may route to, and it uses an
+address only after a reply from there has named the cell that it expected.
+"""
+
+from collections import deque
+from collections.abc import Collection, Iterator, Mapping
+from random import Random
+from typing import NamedTuple
+
+from router.core.cell import Cell, Door
+from router.core.endpoint import Endpoint
+from router.core.liveness import Health
+from router.core.messages import Probe, Relayed, Report, RootGossip
+from router.core.router import BUSY_S, MAX_NEWS, Router, take_all
+from router.core.settings import Settings
+
+_ACTIVE_S = 10.0  # An endpoint with no request for this long is not ticked.
+
+
+class Destination(NamedTuple):
+    """A cell that a root may route to."""
+
+    urls: Collection[str]
+    gateway: bool = False
+    drained: bool = False
+
+
+class Root(Router[RootGossip]):
+    def __init__(self, now: float, cell: str, settings: Settings, rng: Random) -> None:
+        super().__init__(now, cell, settings, rng)
+        self.cells: dict[str, Cell] = {}
+        self.endpoints: dict[str, Endpoint] = {}
+        self._used_at: dict[str, float] = {}
+        self._relayed: deque[tuple[Report, float]] = deque(maxlen=MAX_NEWS)
+        self._ticked_at = now
+        self._own_work_at = now
+
+    @property
+    def models(self) -> Collection[str]:
+        return self.endpoints
+
+    @property
+    def ready(self) -> bool:
+        """Whether it knows where to send something. A cell's fault must not take its roots away too."""
+        return bool(self.endpoints)
+
+    def configure(self, now: float, settings: Settings, destinations: Mapping[str, Destination]) -> None:
+        self.settings = settings
+        self.cells = {name: self.cells.get(name) or Cell(name) for name in destinations}
+        for name, destination in destinations.items():
+            cell = self.cells[name]
+            cell.gateway, cell.drained = destination.gateway, destination.drained
+            cell.list_doors(destination.urls)
+            cell.refresh(now, settings.tuning)
+        self._list_endpoints(now)
+
+    def use(self, now: float, model: str) -> Endpoint:
+        """The endpoint for a new request, brought up to date if it was idle."""
+        endpoint = self.endpoints[model]
+        if model not in self._used_at:
+            endpoint.tick(now)
+        self._used_at[model] = self._own_work_at = now
+        self.busy_until = now + BUSY_S
+        return endpoint
+
+    def tick(self, now: float) -> list[tuple[Cell, Door, Probe]]:
+        """Moves everything that time moves, and returns the probes to send if it is this root's turn."""
+        self._expire_replicas(now)
+        for cell in self.cells.values():
+            cell.refresh(now, self.settings.tuning)
+        self._used_at = {
+            model: at
+            for model, at in self._used_at.items()
+            if now - at < _ACTIVE_S and model in self.endpoints
+        }
+        for model in self._used_at:
+            self.endpoints[model].tick(now)
+        since, self._ticked_at = self._ticked_at, now
+        if len(self.replicas) > 1 and not self.replicas.had_turn(since, now, self.tick_interval_s(now)):
+            return []
+        return list(self._probes(now))
+
+    def on_report(self, now: float, cell: Cell, door: Door, report: Report) -> None:
+        probed_at = cell.on_answer(now, door, report)
+        if probed_at is None or door.health is not Health.READY or report.draining:
+            cell.refresh(now, self.settings.tuning)
+        if probed_at is None:
+            return
+        self._apply(now, report, probed_at)
+        if len(self.replicas) > 1:
+            self._relayed.append((report, probed_at))
+
+    def on_refused(self, now: float, cell: Cell, door: Door) -> None:
+        door.liveness.refused()
+        cell.refresh(now, self.settings.tuning)
+
+    def gossip(self, now: float) -> RootGossip | None:
+        """What to tell the other roots of this cell, if anything."""
+        if not self._relayed and not self._gossip_due(now):
+            return None
+        reports = tuple(Relayed(report, now - probed_at) for report, probed_at in take_all(self._relayed))
+        return RootGossip(**self._envelope(now), busy=now - self._own_work_at < BUSY_S, reports=reports)
+
+    def _hear(self, now: float, gossip: RootGossip, *, newcomer: bool) -> None:
+        if gossip.busy:  # It relies on our turns too.
+            self.busy_until = now + BUSY_S
+        for relayed in gossip.reports:
+            self._apply(now, relayed.report, now - relayed.age_s)
+
+    def _probes(self, now: float) -> Iterator[tuple[Cell, Door, Probe]]:
+        for cell in self.cells.values():
+            for door in cell.doors_to_probe():
+                yield cell, door, cell.probe(now, door)
+
+    def _apply(self, now: float, report: Report, probed_at: float) -> None:
+        cell = self.cells.get(report.cell)
+        if cell and cell.apply(now, report, probed_at):
+            self._list_endpoints(now)
+
+    def _list_endpoints(self, now: float) -> None:
+        for endpoint in self.endpoints.values():
+            endpoint.targets = []  # Also of one that is dropped: a request may still be holding it.
+        listed: dict[str, Endpoint] = {}
+        for cell in self.cells.values():
+            for name, target in cell.targets.items():
+                if name not in listed:
+                    listed[name] = self.endpoints.get(name) or Endpoint(now, name, self.cell, self.settings)
+                listed[name].targets.append(target)
+        self.endpoints = listed
+        self.cards = {name: card for cell in self.cells.values() for name, card in cell.cards.items()}
+        for endpoint in listed.values():
+            endpoint.settings = self.settings
+            endpoint.review(now)

@@ -1,0 +1,106 @@
+"""What a root and a leaf have in common: replicas, an affinity map that they share, and a retry budget."""
+
+from collections import deque
+from collections.abc import Collection
+from random import Random
+from typing import Any, Generic, TypeVar
+
+from router.core import catalog
+from router.core.affinity import Affinity, Pin
+from router.core.catalog import Card
+from router.core.keys import Keys
+from router.core.messages import Gossip, Sent, Stored
+from router.core.replicas import HEARTBEAT_S, Replicas
+from router.core.settings import Settings
+from router.core.trip import RetryBudget
+
+G = TypeVar("G", bound=Gossip)
+T = TypeVar("T")
+
+BUSY_S = 2.0  # A router ticks fast for this long after its last work.
+IDLE_TICK_S = 0.2
+MAX_NEWS = 2048  # Items of one kind that may wait for the next gossip. Older ones are dropped.
+
+
+class Router(Generic[G]):
+    def __init__(self, now: float, cell: str, settings: Settings, rng: Random) -> None:
+        self.cell = cell
+        self.settings = settings
+        self.rng = rng
+        self.replicas = Replicas(f"{rng.getrandbits(64):016x}")
+        self.affinity = Affinity(now)
+        self.budget = RetryBudget(now)
+        self.cards: dict[str, Card] = {}
+        self.draining = False
+        self.in_flight = 0
+        self.busy_until = now + BUSY_S
+        self._sent: deque[Sent] = deque(maxlen=MAX_NEWS)
+        self._stored: deque[Stored] = deque(maxlen=MAX_NEWS)
+        self._sequence = 0
+        self._gossiped_at = now - HEARTBEAT_S
+
+    @property
+    def models(self) -> Collection[str]:
+        """Every name that is known, whether or not a server offers it just now."""
+        return self.cards
+
+    def tick_interval_s(self, now: float) -> float:
+        fast_s = self.settings.tuning.probe_interval_s
+        return fast_s if now < self.busy_until else max(fast_s, IDLE_TICK_S)
+
+    def resolve(self, name: str, follows: int = 0) -> str:
+        """The model that a request means. One that only names a stored response means that response's."""
+        pin = None if name else self.affinity.pinned(follows)
+        return catalog.resolve(pin.model if pin else name, self.models, self.cards)
+
+    def note_sent(self, now: float, keys: Keys, place: str) -> None:
+        self.affinity.record(now, keys, place)
+        if len(self.replicas) > 1:
+            self._sent.append(Sent(keys, place))
+
+    def note_stored(self, now: float, response: int, pin: Pin) -> None:
+        self.affinity.pin(now, response, pin)
+        self._stored.append(Stored(response, *pin))
+
+    def on_gossip(self, now: float, gossip: G) -> None:
+        newcomer = gossip.sender not in self.replicas
+        if gossip.cell != self.cell or not self.replicas.accept(now, gossip):
+            return
+        for sent in gossip.sent:
+            self.affinity.record(now, sent.keys, sent.place)
+        for stored in gossip.stored:
+            self.affinity.pin(now, stored.response, Pin(stored.model, stored.place))
+        self._hear(now, gossip, newcomer=newcomer)
+
+    def forget(self, sender: str) -> None:
+        """A replica is gone."""
+        self.replicas.forget(sender)
+
+    def _hear(self, now: float, gossip: G, *, newcomer: bool) -> None:
+        raise NotImplementedError
+
+    def _expire_replicas(self, now: float) -> None:
+        for sender in self.replicas.silent(now):
+            self.forget(sender)
+
+    def _gossip_due(self, now: float) -> bool:
+        return bool(self._sent or self._stored) or now - self._gossiped_at >= HEARTBEAT_S
+
+    def _envelope(self, now: float) -> dict[str, Any]:
+        """The fields that the next gossip has, whichever tier sends it."""
+        self._sequence += 1
+        self._gossiped_at = now
+        return {
+            "cell": self.cell,
+            "sender": self.replicas.id,
+            "sequence": self._sequence,
+            "beat_s": self.replicas.beat_s(now),
+            "sent": take_all(self._sent),
+            "stored": take_all(self._stored),
+        }
+
+
+def take_all(news: deque[T]) -> tuple[T, ...]:
+    taken = tuple(news)
+    news.clear()
+    return taken

@@ -1,0 +1,44 @@
+"""What an operator may tune. These structs are read straight from the fleet file."""
+
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from router.core.policy import Policy
+
+Seconds = Annotated[float, Meta(gt=0, le=86_400)]
+
+
+class Tuning(Struct, frozen=True):
+    probe_interval_s: Annotated[float, Meta(ge=0.001, le=1)] = 0.02
+    flow_step: Annotated[float, Meta(gt=0, le=100)] = 0.06
+    count_unseen: bool = True
+    choices: Annotated[int, Meta(ge=1)] = 8
+    silence_s: Seconds = 2.0
+    give_up_s: Seconds = 10.0
+
+    def __post_init__(self) -> None:
+        if self.give_up_s < self.silence_s:
+            raise ValueError("give_up_s must be at least silence_s")
+
+
+class Override(Struct, frozen=True):
+    """One endpoint's own settings. What it leaves out follows the fleet's."""
+
+    policy: Policy | None = None
+    affinity: bool | None = None
+
+
+class Settings(Struct, frozen=True, kw_only=True):
+    policy: Policy = Policy.AUTO
+    affinity: bool = True
+    endpoints: dict[str, Override] = {}
+    tuning: Tuning = Tuning()
+
+    def policy_for(self, model: str) -> Policy:
+        own = self.endpoints.get(model)
+        return self.policy if own is None or own.policy is None else own.policy
+
+    def affinity_for(self, model: str) -> bool:
+        own = self.endpoints.get(model)
+        return self.affinity if own is None or own.affinity is None else own.affinity

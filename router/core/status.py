@@ -1,0 +1,163 @@
+"""A router's state, as operators see it in `/dlb/status`, `dlb status` and the metrics."""
+
+import math
+from typing import Literal
+
+from msgspec import Struct
+
+from router.core.cell import Cell, Target
+from router.core.endpoint import Endpoint
+from router.core.latency import PRIOR, LatencyModel
+from router.core.leaf import Leaf
+from router.core.liveness import Health
+from router.core.policy import COSTS
+from router.core.pool import Pool, Server
+from router.core.root import Root
+
+
+class CellStatus(Struct):
+    health: str
+    rtt_s: float
+    probe_age_s: float | None
+    leaves: dict[str, str]
+
+
+class PoolStatus(Struct, kw_only=True):
+    """One model in one cell."""
+
+    rif: int
+    servers: int
+    saturation: float  # Load over the knee. Past 1, requests queue.
+    error_rate: float
+    model: LatencyModel | None
+    samples: int
+    prefill_token_s: float
+
+
+class RouteStatus(Struct):
+    """One model in one cell, as a root weighs it."""
+
+    pool: PoolStatus
+    health: str
+    in_flight: int  # From this root.
+    cost: float
+    share: float  # Of this root's recent requests.
+    aversion: float
+
+
+class EndpointStatus(Struct):
+    policy: str
+    in_force: str
+    cost: str
+    affinity: bool
+    cells: dict[str, RouteStatus]
+
+
+class ServerStatus(Struct):
+    health: str
+    rif: int
+    in_flight: int  # From this leaf.
+    waiting_tokens: int
+    error_rate: float
+    aversion: float
+    models: list[str]
+
+
+class Status(Struct, kw_only=True):
+    version: int = 1
+    role: Literal["root", "leaf"]
+    cell: str
+    id: str
+    replicas: int
+    draining: bool
+    in_flight: int
+    affinity_keys: int
+    cells: dict[str, CellStatus] = {}  # A root fills these two,
+    endpoints: dict[str, EndpointStatus] = {}
+    pools: dict[str, PoolStatus] = {}  # and a leaf these.
+    servers: dict[str, ServerStatus] = {}
+
+
+def describe(now: float, router: Root | Leaf) -> Status:
+    status = Status(
+        role="root" if isinstance(router, Root) else "leaf",
+        cell=router.cell,
+        id=router.replicas.id,
+        replicas=len(router.replicas),
+        draining=router.draining,
+        in_flight=router.in_flight,
+        affinity_keys=len(router.affinity),
+    )
+    if isinstance(router, Root):
+        status.cells = {name: _cell(now, cell) for name, cell in router.cells.items()}
+        status.endpoints = {name: _endpoint(now, endpoint) for name, endpoint in router.endpoints.items()}
+    else:
+        status.pools = {name: _pool(now, pool) for name, pool in router.pools.items()}
+        status.servers = {url: _server(now, server) for url, server in router.servers.items()}
+    return status
+
+
+def _cell(now: float, cell: Cell) -> CellStatus:
+    return CellStatus(
+        health=_cell_health(cell),
+        rtt_s=cell.rtt.seconds,
+        probe_age_s=now - cell.probed_at if math.isfinite(cell.probed_at) else None,
+        leaves={url: _word(door.health) for url, door in cell.doors.items()},
+    )
+
+
+def _endpoint(now: float, endpoint: Endpoint) -> EndpointStatus:
+    endpoint.refresh(now)
+    shares = endpoint.shares()
+    routes = {
+        target.name: RouteStatus(
+            pool=_pool(now, target),
+            health=_cell_health(target.cell) if target.report.servers else "no servers",
+            in_flight=target.in_flight,
+            cost=endpoint.cost(target),
+            share=shares.get(target.name, 0.0),
+            aversion=endpoint.aversion.chances.get(target.name, 0.0),
+        )
+        for target in endpoint.targets
+    }
+    settings, name = endpoint.settings, endpoint.name
+    cost = COSTS[endpoint.policy]
+    return EndpointStatus(
+        settings.policy_for(name), endpoint.policy, cost, settings.affinity_for(name), routes
+    )
+
+
+def _pool(now: float, pool: Pool | Target) -> PoolStatus:
+    report = pool.report if isinstance(pool, Target) else pool.report(now, full=False)
+    estimate = report.estimate
+    return PoolStatus(
+        rif=report.rif,
+        servers=report.servers,
+        saturation=report.rif / (report.servers or 1) / (estimate.model if estimate else PRIOR).knee,
+        error_rate=pool.errors.at(now),
+        model=estimate.model if estimate else None,
+        samples=estimate.samples if estimate else 0,
+        prefill_token_s=report.token_s,
+    )
+
+
+def _server(now: float, server: Server) -> ServerStatus:
+    for pool in server.pools:
+        pool.aversion.update(now, pool.ready)
+    return ServerStatus(
+        health=_word(server.health),
+        rif=server.rif,
+        in_flight=server.own_rif,
+        waiting_tokens=server.waiting,
+        error_rate=server.errors.at(now),
+        aversion=max((pool.aversion.chances.get(server.name, 0.0) for pool in server.pools), default=0.0),
+        models=[card.id for card in server.cards],
+    )
+
+
+def _cell_health(cell: Cell) -> str:
+    return "drained" if cell.drained else _word(cell.health)
+
+
+def _word(health: Health) -> str:
+    return "unusable" if health is Health.BARRED else health.name.lower()
