@@ -1,0 +1,90 @@
+"""Testbed files and fleet files, in a few lines for the terminal."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+
+from router.config.fleet import Fleet
+from testbed.fleet.spec import CellSpec, Engine, TestbedSpec
+
+_PLURALS = {"leaf": "leaves"}
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number} {noun if number == 1 else _PLURALS.get(noun, f'{noun}s')}"
+
+
+def describe_fleet(fleet: Fleet) -> Iterator[str]:
+    yield f"{counted(len(fleet.cells), 'cell')}, {_routing(fleet.policy, fleet.affinity)}"
+    rows = {}
+    for name, cell in fleet.cells.items():
+        facts = [counted(len(cell.servers), "server"), *_routers(len(cell.roots), len(cell.leaves))]
+        facts += [f"gateway {cell.gateway.url}"] if cell.gateway else []
+        rows[name] = ", ".join([*facts, *_residency(cell.routes_to), *(["drained"] if cell.drain else [])])
+    for model in fleet.endpoints:
+        rows[f"endpoint {model}"] = _routing(fleet.policy_for(model), fleet.affinity_for(model))
+    yield from _aligned(rows)
+
+
+def describe_testbed(spec: TestbedSpec) -> Iterator[str]:
+    model = f", model {spec.model}" if spec.model else ""
+    yield f"{counted(len(spec.cells), 'cell')}, {_routing(spec.policy, spec.affinity)}{model}"
+    yield from _aligned(testbed_facts(spec))
+
+
+def testbed_facts(spec: TestbedSpec) -> dict[str, str]:
+    """A line for each cell, and one for the round trips."""
+    rows = {}
+    for name, cell in spec.cells.items():
+        facts = [
+            *_servers(cell, spec.engine),
+            *_routers(cell.roots, cell.leaf_count),
+            *_residency(cell.routes_to),
+        ]
+        rows[name] = ", ".join(facts)
+    pairs = itertools.combinations(spec.cells, 2)
+    if trips := [f"{one} to {other} {spec.round_trip_ms(one, other):g} ms" for one, other in pairs]:
+        rows["round trips"] = ", ".join(trips)
+    return rows
+
+
+def describe_load(spec: TestbedSpec) -> str:
+    load = spec.load
+    if load.rate_rps:
+        size = f"{load.rate_rps:g} requests a second"
+    else:
+        size = f"{load.utilization:.0%} of capacity" if load.utilization else "sized to the machine"
+    origins = spec.origins()
+    shares = ", ".join(f"{name} {weight / sum(origins.values()):.0%}" for name, weight in origins.items())
+    scale = f", lengths × {load.scale:g}" if load.scale else ""
+    return f"Load: {load.workload} for {load.duration_s:g} s, {size}{scale}, seed {load.seed}, from {shares}"
+
+
+def _servers(cell: CellSpec, default: Engine | None) -> Iterator[str]:
+    if not cell.server_count:
+        yield "no servers"
+        return
+    engine = "running" if cell.urls else cell.engine or default
+    yield counted(cell.server_count, f"{engine} server" if engine else "server")
+    if cell.gpus:
+        yield f"on GPU {'+'.join(map(str, cell.gpus))}"
+    if cell.max_num_seqs:
+        yield f"batches of {cell.max_num_seqs}"
+    if cell.speed:
+        yield f"speed {cell.speed:g}"
+
+
+def _routing(policy: str, affinity: bool) -> str:
+    return f"policy {policy}, affinity {'on' if affinity else 'off'}"
+
+
+def _routers(roots: int, leaves: int) -> list[str]:
+    return [counted(roots, "root"), counted(leaves, "leaf")]
+
+
+def _residency(routes_to: Sequence[str] | None) -> list[str]:
+    return [] if routes_to is None else [f"routes to {' and '.join(routes_to) or 'no cell'}"]
+
+
+def _aligned(rows: Mapping[str, str]) -> Iterator[str]:
+    width = max(map(len, rows))
+    return (f"  {name:<{width}}  {facts}" for name, facts in rows.items())

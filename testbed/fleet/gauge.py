@@ -1,0 +1,144 @@
+"""Asks servers directly, past the routers, what they serve and how fast."""
+
+import asyncio
+import os
+import secrets
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import aiohttp
+import msgspec
+
+from loadgen.prompts import words
+from loadgen.records import printable
+from loadgen.stream import error_message
+from loadgen.workloads import SHORTEST, Lengths, Session, Turn, clipped, mean_lengths
+from router.config.secrets import Secrets, Tls
+from router.core.catalog import Card
+from testbed.errors import RunError
+
+_TRIAL_SCALE = 0.25
+_AT_LEAST_S = 2.0
+_TIMEOUT = aiohttp.ClientTimeout(total=300, sock_connect=10)
+_LISTING_TIMEOUT = aiohttp.ClientTimeout(total=30, sock_connect=10)
+
+Ask = Callable[[Lengths], Awaitable[None]]
+
+
+@dataclass(frozen=True)
+class Target:
+    url: str
+    model: str
+    batch: int  # Requests that keep it full.
+    emulated: bool = False
+    stands_for: int = 1  # Emulated servers share nothing, so one speaks for its cell.
+
+
+class _Cards(msgspec.Struct):
+    data: list[Card]
+
+
+async def list_models(url: str) -> list[Card]:
+    async with _client() as client:
+        return await _cards(client, url)
+
+
+async def measure_sand_s(targets: Sequence[Target]) -> float:
+    """How long a lone request of sand takes on the slowest server, judged from a shorter one."""
+
+    async def time_one(ask: Ask) -> float:
+        started_s = time.monotonic()
+        await ask(mean_lengths("sand", _TRIAL_SCALE))
+        return (time.monotonic() - started_s) / _TRIAL_SCALE
+
+    async with _client() as client:
+        askers = await asyncio.gather(*(_warm_up(client, target) for target in targets))
+        return max(await asyncio.gather(*map(time_one, askers)))
+
+
+async def measure_capacity_rps(targets: Sequence[Target], lengths: Lengths) -> float:
+    """Keeps every place in every batch busy until each has had a reply, and adds up their rates.
+
+    A server that stopped early would leave its share of the cores to the others, and flatter them.
+    """
+    rates_rps: dict[tuple[int, int], float] = {}
+    places = [(index, place) for index, target in enumerate(targets) for place in range(target.batch)]
+
+    async def keep_busy(index: int, place: int) -> None:
+        replies, elapsed_s = 0, 0.0
+        while len(rates_rps) < len(places) or elapsed_s < _AT_LEAST_S:
+            await askers[index](lengths)
+            replies, elapsed_s = replies + 1, time.monotonic() - started_s
+            rates_rps[index, place] = targets[index].stands_for * replies / elapsed_s
+
+    async with _client() as client:
+        askers = await asyncio.gather(*(_warm_up(client, target) for target in targets))
+        started_s = time.monotonic()
+        tasks = [asyncio.create_task(keep_busy(*place)) for place in places]
+        try:
+            await next(asyncio.as_completed(tasks))
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+    return sum(rates_rps.values())
+
+
+@asynccontextmanager
+async def _client() -> AsyncIterator[aiohttp.ClientSession]:
+    key, ca = Secrets.read().server.first, os.environ.get("DLB_TLS_CA")
+    tls = Tls(ca=Path(ca) if ca else None).for_upstreams()
+    async with aiohttp.ClientSession(
+        connector=aiohttp.TCPConnector(limit=0, force_close=True, ssl=tls),
+        headers={"authorization": f"Bearer {key}"} if key else None,
+    ) as client:
+        yield client
+
+
+async def _warm_up(client: aiohttp.ClientSession, target: Target) -> Ask:
+    """Sends a first request, which is always slow, and returns a way to send more."""
+    cards = await _cards(client, target.url)
+    context = next((card.max_model_len for card in cards if card.id == target.model), None)
+
+    async def ask(lengths: Lengths) -> None:
+        prompt_tokens = max(SHORTEST.prompt_tokens, round(lengths.prompt_tokens))
+        turn = Turn(prompt_tokens, max(SHORTEST.output_tokens, round(lengths.output_tokens)))
+        if context:
+            (turn,) = clipped(Session(0, 0, "", (turn,)), context).turns
+        body = {
+            "model": target.model,
+            "messages": [{"role": "user", "content": words(turn.prompt_tokens, secrets.token_hex(8), "")}],
+            "max_tokens": turn.output_tokens,
+            "ignore_eos": True,
+        }
+        await _fetch(client, f"{target.url}/v1/chat/completions", body)
+
+    await ask(Lengths(0, 0))
+    return ask
+
+
+async def _cards(client: aiohttp.ClientSession, url: str) -> list[Card]:
+    try:
+        return msgspec.json.decode(await _fetch(client, f"{url}/v1/models"), type=_Cards, strict=False).data
+    except (msgspec.DecodeError, UnicodeError):
+        raise RunError(f"{url}/v1/models did not list models: is it OpenAI-compatible?") from None
+
+
+async def _fetch(client: aiohttp.ClientSession, url: str, body: object = None) -> bytes:
+    method, timeout = ("POST", _TIMEOUT) if body else ("GET", _LISTING_TIMEOUT)
+    try:
+        async with client.request(method, url, json=body, timeout=timeout) as reply:
+            content = await reply.read()
+    except (aiohttp.ClientError, TimeoutError) as error:
+        cause = (
+            os.strerror(error.errno) if type(error) is aiohttp.ClientConnectorError and error.errno else error
+        )
+        raise RunError(f"no answer from {url}: {printable(str(cause)) or 'it took too long'}") from None
+    if reply.status in (401, 403):
+        raise RunError(f"{url} answered {reply.status}: put its key in DLB_SERVER_API_KEY")
+    if reply.status != 200:
+        raise RunError(f"{url} answered {reply.status}: {printable(error_message(content))[:300]}")
+    return content

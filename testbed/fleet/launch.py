@@ -1,0 +1,132 @@
+"""From a command line to a running fleet: what `dlb up` and `dlb demo` have in common."""
+
+import asyncio
+import os
+import sys
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from loadgen.records import printable
+from router.config.document import ConfigError
+from router.config.secrets import Secrets
+from router.core.policy import Policy
+from testbed.errors import RunError, UserError, user_errors
+from testbed.fleet.describe import counted, describe_testbed
+from testbed.fleet.download import download
+from testbed.fleet.gauge import list_models
+from testbed.fleet.kinds import is_testbed_file
+from testbed.fleet.layout import ServerPlan, default_testbed, model_of, plan_servers
+from testbed.fleet.local import LocalFleet, local_fleet
+from testbed.fleet.machine import Machine, this_machine
+from testbed.fleet.processes import signals_as_interrupts
+from testbed.fleet.spec import CellSpec, Engine, TestbedSpec, load_testbed
+from testbed.run.folder import new_folder
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What the command line says. It overrides the file."""
+
+    file: Path | None = None
+    engine: Engine | None = None
+    model: str | None = None
+    policy: Policy | None = None
+    duration_s: float | None = None
+
+
+def say(line: str) -> None:
+    print(printable(line), file=sys.stderr, flush=True)
+
+
+@contextmanager
+def launch(choices: Choices, out: Path | None, first_port: int = 0) -> Iterator[tuple[LocalFleet, Path]]:
+    """Yields the fleet and the run's folder. Mistakes are found before anything is fetched or started."""
+    with signals_as_interrupts(), user_errors(ConfigError):
+        Secrets.read()
+        machine = this_machine()
+        spec, notes = choose_testbed(choices, machine)
+        servers = plan_servers(spec, machine)
+        spec = replace(spec, model=_model_in_use(spec) or model_of(spec, machine))
+        folder = new_folder(out) if out else None
+        for line in *notes, *_placement(servers, machine), *describe_testbed(spec):
+            say(line)
+        if any(server.engine is not Engine.EMULATED for server in servers):
+            download(model_of(spec, machine), say)
+        folder = folder or new_folder(None)
+        with local_fleet(spec, folder, machine=machine, first_port=first_port, say=say) as fleet:
+            yield fleet, folder
+
+
+def choose_testbed(choices: Choices, machine: Machine) -> tuple[TestbedSpec, list[str]]:
+    """The testbed to run, and notes on how its engine was chosen."""
+    best, why = machine.best_engine()
+    if choices.file is None:
+        spec = default_testbed(choices.engine or best, machine)
+    elif is_testbed_file(choices.file):
+        spec = load_testbed(choices.file)
+    else:
+        raise UserError(
+            f"{choices.file} is a fleet file, for `dlb root` and `dlb leaf`: "
+            "this command takes a testbed file, which counts its servers (`servers: 2`) or lists `urls`"
+        )
+    notes = []
+    if choices.engine:
+        notes.append(f"Engine: {choices.engine}, as --engine asks")
+        cells = {name: _on_engine(name, spec, choices.engine, notes) for name in spec.cells}
+        spec = replace(spec, engine=choices.engine, cells=cells)
+    elif choices.file is None or _leaves_engine_open(spec):
+        notes.append(f"Engine: {best}, because {why}")
+        spec = replace(spec, engine=best)
+    load = replace(spec.load, duration_s=choices.duration_s or spec.load.duration_s)
+    model = (choices.model or "").strip() or spec.model
+    if model and model.startswith("~"):
+        model = os.path.expanduser(model)  # noqa: PTH111 (leaves an unknown user's name alone)
+    return replace(spec, model=model, policy=choices.policy or spec.policy, load=load), notes
+
+
+def _leaves_engine_open(spec: TestbedSpec) -> bool:
+    return not spec.engine and any(cell.starts_servers and not cell.engine for cell in spec.cells.values())
+
+
+def _on_engine(name: str, spec: TestbedSpec, engine: Engine, notes: list[str]) -> CellSpec:
+    """The cell with its shape kept, less the settings that were meant for another engine."""
+    cell = spec.cells[name]
+    if not cell.starts_servers:
+        return cell
+    meant_for = cell.engine or spec.engine
+    if meant_for is engine or (meant_for is None and engine is not Engine.EMULATED):
+        return cell
+    if dropped := [key for key in ("args", "gpus", "speed") if getattr(cell, key)]:
+        notes.append(f"Leaving out the {' and '.join(dropped)} of cell {name}, meant for another engine")
+    return replace(cell, engine=engine, servers=cell.server_count, args=(), gpus=(), speed=None)
+
+
+def _model_in_use(spec: TestbedSpec) -> str | None:
+    """The testbed's model, or else the first that its running servers list. Each of them must answer."""
+    model = spec.model
+    for name, cell in spec.cells.items():
+        for address in cell.urls:
+            try:
+                served = [card.id for card in asyncio.run(list_models(address.url))]
+            except RunError as error:
+                raise UserError(f"cell {name}: {error}") from None
+            model = model or next(iter(served), None)
+            if model not in served:
+                has = printable(", ".join(served[:10])) or "no model"
+                raise UserError(f"cell {name}: {address.url} serves {has}, not {model}")
+    return model
+
+
+def _placement(servers: Sequence[ServerPlan], machine: Machine) -> Iterator[str]:
+    real = [server for server in servers if server.engine is not Engine.EMULATED]
+    if on_cpu := sum(not server.gpus for server in real):
+        yield f"On the CPU ({counted(machine.cores, 'core')}): {counted(on_cpu, 'server')}"
+    for gpus, count in Counter(server.gpus for server in real if server.gpus).items():
+        yield f"On GPU {'+'.join(gpus)}: {counted(count, 'server')}"
+    if len(real) < len(servers):
+        yield "Emulated servers run a timing model in place of the model itself"

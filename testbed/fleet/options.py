@@ -1,0 +1,30 @@
+"""The arguments that every command which starts a fleet takes."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from router.core.policy import Policy
+from servers.settings import DEFAULT_MODEL
+from testbed.fleet.spec import Engine
+
+TestbedArgument = Annotated[
+    Path | None,
+    typer.Argument(metavar="[TESTBED.yaml]", help="By default, two unequal cells 85 ms apart."),
+]
+EngineOption = Annotated[
+    Engine | None,
+    typer.Option(
+        case_sensitive=False,
+        help="For every server. By default vllm, if it is installed and there is a GPU, and otherwise torch.",
+    ),
+]
+ModelOption = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help=f"A Hugging Face name or a folder.  [default: {DEFAULT_MODEL}]"),
+]
+PolicyOption = Annotated[
+    Policy | None,
+    typer.Option(case_sensitive=False, metavar="NAME", help=f"One of {', '.join(Policy)}.  [default: auto]"),
+]

@@ -1,0 +1,98 @@
+"""Where each process of a local fleet listens, and how each cell sees the others.
+
+Every cell has a fleet file of its own. In it, another cell's leaves are ports of the link process, so all
+that passes between cells is delayed, and routers know nothing of it.
+"""
+
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from testbed.fleet.links import Link, LinkPlan
+from testbed.fleet.ports import HOST
+from testbed.fleet.spec import TestbedSpec, process_name
+
+LINKS = "links"  # The link process's name.
+
+
+@dataclass(frozen=True)
+class Cell:
+    """The names of a cell's processes. Servers that already ran have none."""
+
+    roots: tuple[str, ...]
+    leaves: tuple[str, ...]
+    servers: tuple[str, ...]
+
+    @property
+    def processes(self) -> tuple[str, ...]:
+        return self.roots + self.leaves + self.servers
+
+
+class Topology:
+    def __init__(self, spec: TestbedSpec, reserve: Callable[[int], int], first_root_port: int = 0) -> None:
+        """`reserve` takes a port, or 0 for any, and returns the one that it reserved."""
+        self._spec = spec
+        self.cells = {
+            name: Cell(
+                tuple(process_name(name, "root", index) for index in range(cell.roots)),
+                tuple(process_name(name, "leaf", index) for index in range(cell.leaf_count)),
+                tuple(process_name(name, "server", i) for i in range(0 if cell.urls else cell.server_count)),
+            )
+            for name, cell in spec.cells.items()
+        }
+        self.roots = [root for cell in self.cells.values() for root in cell.roots]
+        wanted = itertools.count(first_root_port) if first_root_port else itertools.repeat(0)
+        self._ports = {root: reserve(next(wanted)) for root in self.roots}
+        for name in LINKS, *(name for cell in self.cells.values() for name in cell.leaves + cell.servers):
+            self._ports[name] = reserve(0)
+        self._link_ports = {
+            (viewer, leaf): reserve(0)
+            for viewer, target in itertools.permutations(self.cells, 2)
+            for leaf in self.cells[target].leaves
+        }
+
+    def address(self, name: str) -> str:
+        return f"{HOST}:{self._ports[name]}"
+
+    def url(self, name: str) -> str:
+        return f"http://{self.address(name)}"
+
+    def server_urls(self, cell: str) -> list[str]:
+        return [url.url for url in self._spec.cells[cell].urls] or [*map(self.url, self.cells[cell].servers)]
+
+    def link_plan(self) -> LinkPlan:
+        links = []
+        for one, other in itertools.combinations(self.cells, 2):
+            far_ports = {
+                self._link_ports[viewer, leaf]: self._ports[leaf]
+                for viewer, target in [(one, other), (other, one)]
+                for leaf in self.cells[target].leaves
+            }
+            links.append(Link((one, other), self._spec.round_trip_ms(one, other) / 1000, far_ports))
+        return LinkPlan(self._ports[LINKS], links)
+
+    def fleet_file(self, viewer: str, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """The fleet file of the cell `viewer`, with `settings` merged into it at every depth."""
+        cells: dict[str, Any] = {}
+        for name, cell in self.cells.items():
+            cells[name] = {
+                "roots": [self.address(root) for root in cell.roots],
+                "leaves": [self._leaf_address(leaf, viewer) for leaf in cell.leaves],
+                "servers": self.server_urls(name),
+            }
+            if routes_to := self._spec.cells[name].routes_to:
+                cells[name]["routes_to"] = list(routes_to)
+        ours = {"version": 1, "policy": self._spec.policy.value, "affinity": self._spec.affinity}
+        return _merged({**ours, "cells": cells}, settings)
+
+    def _leaf_address(self, leaf: str, viewer: str) -> str:
+        return f"{HOST}:{self._link_ports.get((viewer, leaf), self._ports[leaf])}"
+
+
+def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(base)
+    for key, value in changes.items():
+        both_nested = isinstance(value, Mapping) and isinstance(base.get(key), Mapping)
+        merged[key] = _merged(base[key], value) if both_nested else value
+    return merged
