@@ -176,11 +176,12 @@ class Agent:
         self._app = KeyGuard(app)
         self._probe_keys: ApiKeys | None = None
         self._has_faulted = False
-        with self._contained():
-            logging.getLogger("uvicorn.access").addFilter(_is_not_probe)
-            self._watch_for_shutdown()
 
     async def __call__(self, scope: Message, receive: Receive, send: Send) -> None:
+        if scope["type"] == "lifespan":  # By now vLLM has set up its logs and its signal handlers.
+            with self._contained():
+                logging.getLogger("uvicorn.access").addFilter(_is_not_probe)
+                self._watch_for_shutdown()
         path = _path(scope) if scope["type"] == "http" else None
         if path == PROBE_PATH:
             return await self._probe(scope, send)
@@ -221,10 +222,7 @@ class Agent:
             await _refuse(scope, send)
 
     def _watch_for_shutdown(self) -> None:
-        """vLLM shows no sign that it is draining, so listen in on the signals that make it drain.
-
-        Middleware is built as the HTTP server starts, which is after vLLM has set its own handlers.
-        """
+        """vLLM shows no sign that it is draining, so listen in on the signals that make it drain."""
         handlers = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGINT)}
 
         def notice(number: int, frame: FrameType | None) -> None:

@@ -191,9 +191,9 @@ def _output_room(prompt_tokens: int, limit: int | None, max_model_len: int) -> i
     if limit and limit > max_model_len:
         message = f"max_tokens={limit} cannot be greater than max_model_len={max_model_len}."
         raise ApiError(400, f"{message} Please request fewer output tokens.", "max_tokens")
-    if prompt_tokens + (limit or 1) > max_model_len:
-        raise _too_long(max_model_len, f"you asked for {prompt_tokens} of input and {limit or 1} of output")
-    return limit or max_model_len - prompt_tokens
+    if (room := max_model_len - prompt_tokens) < 1:
+        raise _too_long(max_model_len, f"your prompt has {prompt_tokens}, which leaves no room for output")
+    return min(limit or room, room)  # As in vLLM, the end of the context cuts a reply short.
 
 
 def _too_long(max_model_len: int, cause: str) -> ApiError:

@@ -164,16 +164,9 @@ AttentionInterface.register(_ATTENTION, _attend)
 def sample(logits: Tensor, sampling: Sampling, generator: torch.Generator) -> int:
     if sampling.temperature < 1e-5:  # Dividing by less could overflow.
         return int(logits.argmax())
-    logits = logits.cpu() / sampling.temperature
-    if not sampling.top_k and sampling.top_p == 1:
-        return _draw(logits.softmax(0), generator)
-    logits, tokens = logits.topk(min(sampling.top_k or len(logits), len(logits)))
-    chances = logits.softmax(0)
-    kept = int((chances.cumsum(0) < sampling.top_p).sum()) + 1
-    return int(tokens[_draw(chances[:kept], generator)])
-
-
-def _draw(weights: Tensor, generator: torch.Generator) -> int:
-    """One random number, where `torch.multinomial` would draw one for every token in the vocabulary."""
-    totals = weights.cumsum(0)
-    return int(torch.searchsorted(totals, torch.rand((), generator=generator) * totals[-1]))
+    chances = (logits.cpu() / sampling.temperature).softmax(0)
+    if sampling.top_k or sampling.top_p < 1:
+        likeliest = chances.topk(min(sampling.top_k or len(chances), len(chances))).values
+        last = int((likeliest.cumsum(0)[:-1] < sampling.top_p * likeliest.sum()).sum())
+        chances[chances < likeliest[last]] = 0
+    return int(torch.multinomial(chances, 1, generator=generator))
