@@ -89,6 +89,7 @@ class Controls:
         self._options = runner.environment.parsed_options
         runner.register_message("dlb.batch", self._on_batch)
         events.test_start.add_listener(self._on_start)  # type: ignore[no-untyped-call]
+        events.spawning_complete.add_listener(self._on_users_changed)  # type: ignore[no-untyped-call]
         events.test_stopping.add_listener(self._on_stopping)  # type: ignore[no-untyped-call]
 
     def _on_start(self, environment: Environment, **_: object) -> None:
@@ -97,14 +98,31 @@ class Controls:
             if descriptor := os.environ.get(SUPERVISOR_FD):
                 self._test = supervised_test(self._runner, socket.socket(fileno=int(descriptor)))
             else:
-                run = prepare(plan_from(self._options, environment.host or ""))
+                run = prepare(self._plan())
                 self._test = LoadTest(self._runner, run, make_folder(Path(self._options.runs_dir)))
         except (LoadError, OSError) as error:
-            log.error("%s", error)
-            self._runner.log_exception("dlb", str(error), str(error))
+            self._tell(str(error))
             environment.process_exit_code = 2
         finally:
             self._ending = gevent.spawn(self._end_with, self._test)
+
+    def _on_users_changed(self, user_count: int, **_: object) -> None:
+        """Also how the UI's Edit shows itself. Neither changes the load, which must not pass in silence."""
+        if user_count > 1:
+            log.warning("The number of users has no effect: the rate sets the load")
+        try:
+            if self._test and SUPERVISOR_FD not in os.environ and self._plan() != self._test.plan:
+                self._tell("The new settings apply from the next test: stop this one, and start again")
+        except LoadError as error:
+            self._tell(str(error))
+
+    def _plan(self) -> LoadPlan:
+        return plan_from(self._options, self._runner.environment.host or "")
+
+    def _tell(self, message: str) -> None:
+        """In the log, and under Exceptions in the UI."""
+        log.error("%s", message)
+        self._runner.log_exception("dlb", message, message)
 
     def _on_batch(self, msg: Any, **_: object) -> None:
         if self._test:

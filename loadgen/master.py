@@ -27,6 +27,7 @@ class LoadTest:
 
     def __init__(self, runner: LocalRunner | MasterRunner, run: Run, folder: Path) -> None:
         self.folder = folder
+        self.plan = run.plan
         self.ended = Event()
         self._runner = runner
         self._run = run
@@ -49,7 +50,7 @@ class LoadTest:
     def stop(self, *, drain: bool) -> None:
         """Returns when the folder is complete."""
         if not self.ended.is_set():
-            wait_s = PATIENCE_S + (self._run.plan.drain_s if drain else 0)
+            wait_s = PATIENCE_S + (self.plan.drain_s if drain else 0)
             self._deadline_s = min(self._deadline_s, time.monotonic() + wait_s)
             self._runner.send_message("dlb.stop", {"drain": drain})
         self.ended.wait()

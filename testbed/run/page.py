@@ -64,7 +64,7 @@ def _settings(run: Run) -> list[tuple[str, str]]:
         "policy": run.policy,
         "context": run.max_model_len and f"{run.max_model_len:,} tokens",
         "workload": f"{plan.workload}, lengths × {plan.scale:g}, seed {plan.seed}",
-        "rate": f"{plan.rate_rps:.4g} requests a second, open loop",
+        "rate": f"{wording.rate(plan.rate_rps)} requests/s, open loop",
         "duration": f"{plan.duration_s:g} s" if plan.duration_s else "until stopped",
         "session header": "on every request" if plan.session_header else None,
         "fields omitted": ", ".join(plan.omit),

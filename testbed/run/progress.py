@@ -10,6 +10,7 @@ from rich.text import Text
 
 from loadgen.messages import Progress
 from loadgen.records import Run, printable
+from testbed.run.wording import rate
 
 LOG_INTERVAL_S = 10.0
 
@@ -18,7 +19,7 @@ LOG_INTERVAL_S = 10.0
 def progress_line(run: Run) -> Iterator[Callable[[Progress], None]]:
     plan = run.plan
     console = Console(stderr=True, soft_wrap=True)
-    heading = f"Sending {plan.rate_rps:.3g} requests a second ({plan.workload}) to {printable(run.model)}"
+    heading = f"Sending {plan.workload} load, {rate(plan.rate_rps)} requests/s, to {printable(run.model)}"
     console.print(Text(heading + (" (emulated)" if run.emulated else "")))
     logged_s, error_shown = 0.0, False
 

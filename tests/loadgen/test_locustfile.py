@@ -82,6 +82,9 @@ def test_the_web_ui_shows_the_options_and_restarts_with_new_ones(locust, tmp_pat
             form = {"user_count": 1, "spawn_rate": 1, "host": stub.url, "rate": 30.5, **options}
             assert ui.post("/swarm", data=form).json()["success"]
 
+        def complaint():
+            return "".join(row["msg"] for row in ui.get("/exceptions").json()["exceptions"])
+
         def counted(name):
             rows = ui.get("/stats/requests").json()["stats"]
             return {row["method"]: row["num_requests"] for row in rows if row["name"] == name}
@@ -91,12 +94,14 @@ def test_the_web_ui_shows_the_options_and_restarts_with_new_ones(locust, tmp_pat
         assert "runs_dir" not in shown
 
         start(model="absent")
-        assert "absent" in wait_until(lambda: ui.get("/exceptions").json()["exceptions"])[0]["msg"]
+        assert "absent" in wait_until(complaint)
         wait_until(lambda: ui.get("/stats/requests").json()["state"] == "stopped", "Locust to stop itself")
 
         for workload in ("sand", "boulder"):
             start(workload=workload, model="")
             wait_until(lambda name=workload: "first token" in counted(name), f"{workload} in the statistics")
+            start(workload=workload, rate=1)  # As Edit does.
+            assert "from the next test" in wait_until(complaint)
             assert ui.post("/stop").json()["success"]
 
     runs = [read_records(folder) for folder in folders(tmp_path)]
