@@ -22,11 +22,10 @@ import msgspec
 from loadgen.messages import SUPERVISOR_FD, Order, Progress
 from loadgen.plan import LoadError, LoadPlan, Origin
 from loadgen.prepare import prepare
-from loadgen.records import REPORT_FILE, RUN_FILE, write_json
+from loadgen.records import REPORT_FILE, RUN_FILE
 from testbed.errors import RunError, user_errors
 from testbed.run.folder import new_folder, write_report
 from testbed.run.progress import progress_line
-from testbed.run.reader import read_run
 from testbed.run.summary import Summary
 
 __all__ = ["LOCUSTFILE", "LoadPlan", "Origin", "run_load"]
@@ -132,9 +131,6 @@ def _follow(channel: socket.socket) -> Iterator[Progress | None]:
 def _keep_what_finished(folder: Path, reason: BaseException) -> None:
     if not (folder / RUN_FILE).exists():
         return
-    run = read_run(folder)
     cause = str(reason).partition("\n")[0] if isinstance(reason, Exception) else "Ctrl-C or a signal"
-    run.stopped_by = cause or type(reason).__name__
-    write_json(folder / RUN_FILE, run)
-    write_report(folder)
+    write_report(folder, stopped_by=cause or type(reason).__name__)
     print(f"The run was cut short. What finished is in {folder / REPORT_FILE}", file=sys.stderr)

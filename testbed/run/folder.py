@@ -40,12 +40,15 @@ def new_folder(out: Path | None) -> Path:
     return out
 
 
-def write_report(folder: Path) -> Summary:
-    """Writes `summary.json` and `report.html`, and leaves the records as they are."""
+def write_report(folder: Path, *, stopped_by: str | None = None) -> Summary:
+    """Writes `summary.json` and `report.html`, and notes in `run.json` why a run was cut short."""
     run = read_run(folder)
+    run.stopped_by = stopped_by or run.stopped_by
     records = read_records(folder, unfinished=run.duration_s is None)
     summary = summarize(run, records)
     try:
+        if stopped_by:
+            write_json(folder / RUN_FILE, run)
         write_json(folder / SUMMARY_FILE, summary)
         write_whole(folder / REPORT_FILE, render_page(run, summary, records).encode())
     except OSError as error:

@@ -85,7 +85,7 @@ def distribution(title: str, groups: Groups, measure: Callable[[Record], float |
 
 
 def arrivals(records: Sequence[Record], duration_s: float, elapsed_s: float) -> Chart:
-    bins = max(1, min(RATE_BINS, len(records) // 4))
+    bins = min(RATE_BINS, max(10, len(records) // 4))
     edges = np.linspace(0, duration_s or elapsed_s or 1, bins + 1)
     failures = [record for record in records if record.error]
     legend = {"sent": NEUTRAL} | ({"of which failed": FAILED} if failures else {})
@@ -144,7 +144,7 @@ def _time_axis(axes: Axes, which: str, times_s: NDArray[np.float64]) -> None:
         axis.set_minor_locator(NullLocator())
     else:
         axes.set(**{f"{which}lim": (0, 1.08 * times_s.max())})
-        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     axis.set_major_formatter(lambda s, _: f"{1000 * s:g} ms" if 0 < s < 1 else f"{s:g} s" if s else "0")
 
 
