@@ -55,6 +55,11 @@ class Address(msgspec.Struct, frozen=True, order=True):
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
     @property
+    def host_header(self) -> str:
+        authority = f"{self.tls_name}:{self.port}" if self.tls_name else self.authority
+        return authority.removesuffix(f":{_DEFAULT_PORTS[self.scheme]}")
+
+    @property
     def url(self) -> str:
         return f"{self.scheme}://{self.authority}{self.prefix}"
 

@@ -63,6 +63,13 @@ class Tls(NamedTuple):
     def for_upstreams(self) -> ssl.SSLContext:
         return self._load(ssl.create_default_context(), self.ca)
 
+    def reload(self, listener: ssl.SSLContext | None, upstreams: ssl.SSLContext) -> None:
+        """New connections use the files as they are now."""
+        self.for_listener()  # A trial, since a failure part of the way through would spoil a live context.
+        self._load(upstreams, self.ca)
+        if listener:
+            self._load(listener, self.client_ca)
+
     def _load(self, context: ssl.SSLContext, ca: Path | None) -> ssl.SSLContext:
         for path in (ca, self.cert, self.key):
             if path and not os.access(path, os.R_OK):

@@ -84,7 +84,7 @@ class Leaf(Router[LeafGossip]):
         draining: bool,
         served: Iterable[tuple[Keys, float]],
     ) -> None:
-        """What only the server knows: when its cache began, and the keys that it has served, with their ages."""
+        """What only the server knows: when its cache began, and the keys that it has served, and when."""
         server.cold_at, server.liveness.draining = now - uptime_s, draining
         self._check(now, server)
         for keys, age_s in served:
@@ -141,7 +141,6 @@ class Leaf(Router[LeafGossip]):
         )
 
     def gossip(self, now: float) -> LeafGossip | None:
-        """What to tell the other leaves of this cell, if anything."""
         handover = now >= self._handover_at
         if not (self._counts_changed or self._fitted or handover or self._gossip_due(now)):
             return None

@@ -5,7 +5,7 @@ address only after a reply from there has named the cell that it expected.
 """
 
 from collections import deque
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from random import Random
 from typing import NamedTuple
 
@@ -65,7 +65,7 @@ class Root(Router[RootGossip]):
         self.busy_until = now + BUSY_S
         return endpoint
 
-    def tick(self, now: float) -> list[tuple[Cell, Door, Probe]]:
+    def tick(self, now: float) -> list[tuple[Door, Probe]]:
         """Moves everything that time moves, and returns the probes to send if it is this root's turn."""
         self._expire_replicas(now)
         for cell in self.cells.values():
@@ -80,7 +80,9 @@ class Root(Router[RootGossip]):
         since, self._ticked_at = self._ticked_at, now
         if len(self.replicas) > 1 and not self.replicas.had_turn(since, now, self.tick_interval_s(now)):
             return []
-        return list(self._probes(now))
+        return [
+            (door, cell.probe(now, door)) for cell in self.cells.values() for door in cell.doors_to_probe()
+        ]
 
     def on_report(self, now: float, cell: Cell, door: Door, report: Report) -> None:
         probed_at = cell.on_answer(now, door, report)
@@ -97,7 +99,6 @@ class Root(Router[RootGossip]):
         cell.refresh(now, self.settings.tuning)
 
     def gossip(self, now: float) -> RootGossip | None:
-        """What to tell the other roots of this cell, if anything."""
         if not self._relayed and not self._gossip_due(now):
             return None
         reports = tuple(Relayed(report, now - probed_at) for report, probed_at in take_all(self._relayed))
@@ -108,11 +109,6 @@ class Root(Router[RootGossip]):
             self.busy_until = now + BUSY_S
         for relayed in gossip.reports:
             self._apply(now, relayed.report, now - relayed.age_s)
-
-    def _probes(self, now: float) -> Iterator[tuple[Cell, Door, Probe]]:
-        for cell in self.cells.values():
-            for door in cell.doors_to_probe():
-                yield cell, door, cell.probe(now, door)
 
     def _apply(self, now: float, report: Report, probed_at: float) -> None:
         cell = self.cells.get(report.cell)

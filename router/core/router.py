@@ -1,5 +1,6 @@
 """What a root and a leaf have in common: replicas, an affinity map that they share, and a retry budget."""
 
+from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Collection
 from random import Random
@@ -22,7 +23,7 @@ IDLE_TICK_S = 0.2
 MAX_NEWS = 2048  # Items of one kind that may wait for the next gossip. Older ones are dropped.
 
 
-class Router(Generic[G]):
+class Router(ABC, Generic[G]):
     def __init__(self, now: float, cell: str, settings: Settings, rng: Random) -> None:
         self.cell = cell
         self.settings = settings
@@ -43,6 +44,14 @@ class Router(Generic[G]):
     def models(self) -> Collection[str]:
         """Every name that is known, whether or not a server offers it just now."""
         return self.cards
+
+    @property
+    @abstractmethod
+    def ready(self) -> bool: ...
+
+    @abstractmethod
+    def gossip(self, now: float) -> G | None:
+        """What to tell the other replicas, if anything."""
 
     def tick_interval_s(self, now: float) -> float:
         fast_s = self.settings.tuning.probe_interval_s
@@ -76,8 +85,8 @@ class Router(Generic[G]):
         """A replica is gone."""
         self.replicas.forget(sender)
 
-    def _hear(self, now: float, gossip: G, *, newcomer: bool) -> None:
-        raise NotImplementedError
+    @abstractmethod
+    def _hear(self, now: float, gossip: G, *, newcomer: bool) -> None: ...
 
     def _expire_replicas(self, now: float) -> None:
         for sender in self.replicas.silent(now):

@@ -41,6 +41,8 @@ class RouteStatus(Struct):
     health: str
     in_flight: int  # From this root.
     cost: float
+    idle_cost: float  # What it would be with no load and no distance.
+    rtt_s: float
     share: float  # Of this root's recent requests.
     aversion: float
 
@@ -108,20 +110,21 @@ def _cell(now: float, cell: Cell) -> CellStatus:
 
 def _endpoint(now: float, endpoint: Endpoint) -> EndpointStatus:
     endpoint.refresh(now)
-    shares = endpoint.shares()
+    shares, cost = endpoint.shares(), COSTS[endpoint.policy]
     routes = {
         target.name: RouteStatus(
             pool=_pool(now, target),
             health=_cell_health(target.cell) if target.report.servers else "no servers",
             in_flight=target.in_flight,
             cost=endpoint.cost(target),
+            idle_cost=cost.of(endpoint.models[target.name], 0, 0),
+            rtt_s=target.cell.rtt.seconds,
             share=shares.get(target.name, 0.0),
             aversion=endpoint.aversion.chances.get(target.name, 0.0),
         )
         for target in endpoint.targets
     }
     settings, name = endpoint.settings, endpoint.name
-    cost = COSTS[endpoint.policy]
     return EndpointStatus(
         settings.policy_for(name), endpoint.policy, cost, settings.affinity_for(name), routes
     )

@@ -2,16 +2,27 @@
 
 import asyncio
 import inspect
+import itertools
+import os
 import socket
 import time
+from contextlib import suppress
 
 PATIENCE_S = 30
 
 
+# Below the range that the kernel gives to outgoing connections, so none takes a port before its server does.
+_PORTS = range(10_000, 20_000)
+_next_port = itertools.count(os.getpid() * 997)
+
+
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    for _ in _PORTS:
+        port = _PORTS[next(_next_port) % len(_PORTS)]
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return port
+    raise AssertionError("no port is free")
 
 
 def wait_until(condition, what="the condition", timeout_s=PATIENCE_S):

@@ -1,0 +1,77 @@
+"""Which headers cross a router, and the ones that routers add."""
+
+import os
+from collections.abc import Iterable
+
+from aiohttp import web
+
+REQUEST_ID = "x-request-id"
+CELL = "x-dlb-cell"
+AFFINITY = "x-dlb-affinity"
+
+# These pass between routers, or from a leaf to the agent in a server. Clients neither send nor see them.
+SECRET = "x-dlb-secret"
+HANDOFF = "x-dlb-handoff"
+ATTEMPTS = "x-dlb-attempts"
+KEYS = "x-dlb-keys"
+TOKENS = "x-dlb-tokens"
+
+CREDENTIALS = frozenset({b"authorization", b"x-api-key"})
+
+_OURS = b"x-dlb-"
+_HOP_BY_HOP = frozenset(
+    b"connection keep-alive proxy-authenticate proxy-authorization proxy-connection te trailer"
+    b" transfer-encoding upgrade http2-settings".split()
+)
+_NOT_COPIED = _HOP_BY_HOP | {b"content-length", REQUEST_ID.encode()}
+_NOT_TO_SERVERS = _NOT_COPIED | {b"host", b"expect"}
+_NOT_TO_CLIENTS = _NOT_COPIED | {b"x-accel-buffering"}
+_DECODED = frozenset({"gzip", "deflate", "br", "zstd"})  # By aiohttp, as the body is read.
+_MAX_ID_LENGTH = 128
+
+
+def request_id(request: web.BaseRequest) -> str:
+    """The caller's id if it is fit for a log, or else a new one."""
+    given = request.headers.get(REQUEST_ID)
+    if given and len(given) <= _MAX_ID_LENGTH and given.isascii() and given.isprintable():
+        return given
+    return os.urandom(16).hex()
+
+
+def bearer(request: web.BaseRequest) -> str:
+    scheme, _, key = request.headers.get("authorization", "").partition(" ")
+    return key.strip() if scheme.lower() == "bearer" else ""
+
+
+def line(name: str, value: bytes) -> bytes:
+    return b"%b: %b\r\n" % (name.encode(), value)
+
+
+def to_server(request: web.BaseRequest, withheld: frozenset[bytes]) -> bytes:
+    """The request's own headers, as lines to send on."""
+    dropped = _NOT_TO_SERVERS | withheld if withheld else _NOT_TO_SERVERS
+    if named := request.headers.getall("connection", None):
+        dropped = dropped | _listed(",".join(named).encode(errors="replace"))
+    if request.headers.get("content-encoding", "").lower() in _DECODED:
+        dropped = dropped | {b"content-encoding"}
+    return b"".join(
+        [
+            b"%b: %b\r\n" % (name, value)
+            for name, value in request.raw_headers
+            if (lower := name.lower()) not in dropped and not lower.startswith(_OURS)
+        ]
+    )
+
+
+def to_client(headers: Iterable[tuple[bytes, bytes]], connection: bytes | None) -> list[tuple[str, str]]:
+    """A reply's own headers, whose names are in lower case."""
+    dropped = _NOT_TO_CLIENTS | _listed(connection) if connection else _NOT_TO_CLIENTS
+    return [
+        (name.decode(errors="replace"), value.decode(errors="replace"))
+        for name, value in headers
+        if name not in dropped and not name.startswith(_OURS)
+    ]
+
+
+def _listed(connection: bytes) -> set[bytes]:
+    return {name.strip() for name in connection.lower().split(b",")}

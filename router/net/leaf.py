@@ -1,0 +1,151 @@
+"""A live leaf: the core's `Leaf`, with health checks, peers and a probe server around it.
+
+A leaf that faces clients is `dlb route`. With one cell a root has nothing to decide, so there is none.
+"""
+
+import asyncio
+import ssl
+from collections.abc import Iterable, Mapping
+from random import Random
+from time import monotonic
+
+from aiohttp import web
+
+from router.config.address import Address
+from router.config.fleet import Fleet
+from router.config.secrets import Secrets
+from router.core import messages
+from router.core.estimator import History, fit
+from router.core.leaf import Leaf
+from router.core.leaf_trip import LeafTrip
+from router.core.messages import Handoff, LeafGossip, Probe
+from router.core.pool import Engine, Server
+from router.core.status import Status, describe
+from router.core.trip import Request
+from router.net import headers
+from router.net.channel import PEERS_PATH, PROBES_PATH, Channel, accept
+from router.net.polling import Poller
+from router.net.refusal import Refusal
+from router.net.routes import Route
+from router.net.tasks import Tasks
+from router.net.tier import Handler, Tier
+from router.net.upstream import Reply
+
+
+class LeafTier(Tier[LeafGossip]):
+    core: Leaf
+
+    def __init__(
+        self, cell: str, fleet: Fleet, secrets: Secrets, tls: ssl.SSLContext, *, faces_clients: bool = False
+    ) -> None:
+        super().__init__(Leaf(monotonic(), cell, fleet, Random()), LeafGossip, fleet, secrets, tls)
+        self.faces_clients = faces_clients
+        self.withheld = (
+            headers.CREDENTIALS if secrets.server or (faces_clients and secrets.api) else frozenset()
+        )
+        key = f"Bearer {secrets.server.first}"
+        self.key_line = headers.line("authorization", key.encode()) if secrets.server else b""
+        self._server_credentials = {"authorization": key} if secrets.server else {}
+        self._pollers = Tasks(self._poll)
+        self._fits: dict[Engine, asyncio.Task[None]] = {}
+
+    def open(self, request: web.BaseRequest, route: Route, data: bytes) -> "LeafHop":
+        if not self._is_from_root(request):
+            return LeafHop(
+                self, LeafTrip(monotonic(), self.core, self.understand(request, route, data)), False
+            )
+        try:
+            handoff = messages.from_header(request.headers[headers.HANDOFF], Handoff)
+        except messages.BadMessage:
+            raise Refusal(400, "bad_handoff", "The root's header cannot be read.") from None
+        cell = self.core.cell
+        if handoff.cell != cell or cell not in self.fleet.permitted(handoff.origin):
+            raise Refusal(403, "residency", "Requests from that cell may not be served in this one.")
+        known = Request(
+            self.resolve(handoff.model), handoff.tokens, handoff.keys, handoff.follows, route.timed
+        )
+        return LeafHop(
+            self, LeafTrip(monotonic(), self.core, known, handoff.attempts, handoff.fallback), True
+        )
+
+    def refusal_headers(self, request: web.BaseRequest) -> list[tuple[str, str]]:
+        return [
+            (headers.CELL, self.core.cell),
+            *([(headers.ATTEMPTS, "0")] if self._is_from_root(request) else []),
+        ]
+
+    def router_routes(self, *, admin: bool) -> Mapping[str, Handler]:
+        if admin or self.faces_clients:
+            return {}
+        return {PEERS_PATH: self.peers.listen, PROBES_PATH: self._answer_probes}
+
+    def status(self) -> Status:
+        return describe(monotonic(), self.core)
+
+    def _is_from_root(self, request: web.BaseRequest) -> bool:
+        return not self.faces_clients and headers.HANDOFF in request.headers
+
+    async def _answer_probes(self, request: web.BaseRequest) -> web.StreamResponse:
+        socket = await accept(request)
+        async for probe in Channel(socket).receive(Probe):
+            await socket.send_bytes(messages.encode(self.core.report(monotonic(), probe)))
+        return socket
+
+    def _addresses(self) -> Iterable[Address]:
+        cell = self.fleet.cells[self.core.cell]
+        return (*cell.servers, *cell.leaves)
+
+    def _apply(self) -> None:
+        cell = self.fleet.cells[self.core.cell]
+        servers = self._discovery.expand(cell.servers)
+        self._connect_to(servers)
+        self.core.configure(monotonic(), self.fleet, servers)
+        self.peers.follow(self._discovery.expand(cell.leaves).values())
+        self._follow_core()
+
+    def _advance(self, now: float) -> None:
+        for engine, history in self.core.tick(now):
+            if engine not in self._fits:
+                self._fits[engine] = asyncio.create_task(self._fit(engine, history))
+
+    async def _fit(self, engine: Engine, history: History) -> None:
+        try:
+            self.core.on_fit(engine, await asyncio.to_thread(fit, history))
+        finally:
+            del self._fits[engine]
+
+    def _follow_core(self) -> None:
+        self._keep_only(self.core.servers)
+        self._pollers.follow(set(self.core.servers.values()))
+
+    async def _poll(self, server: Server) -> None:
+        address = self.upstreams[server.name].address
+        await Poller(self.core, server, address, self.client, self._server_credentials).run()
+
+    async def _close_watches(self) -> None:
+        await asyncio.gather(self._pollers.close(), *self._fits.values())
+
+
+class LeafHop:
+    """See `call.Hop`."""
+
+    to_leaves = False
+
+    def __init__(self, tier: LeafTier, trip: LeafTrip, from_root: bool) -> None:
+        self.model = trip.request.model
+        self.cell = tier.core.cell
+        self.trip = trip
+        self._tier, self._from_root = tier, from_root
+
+    def request_headers(self) -> bytes:
+        lines = self._tier.key_line + headers.line(headers.TOKENS, b"%d" % self.trip.waiting)
+        keys = self.trip.request.keys
+        return lines + headers.line(headers.KEYS, messages.to_header(keys)) if keys else lines
+
+    def reply_headers(self, reply: Reply | None) -> list[tuple[str, str]]:
+        own = [(headers.CELL, self.cell)]
+        if self._from_root:
+            own.append((headers.ATTEMPTS, str(self.trip.attempts)))
+        if reply and self.trip.stickiness:
+            own.append((headers.AFFINITY, self.trip.stickiness.value))
+        return own

@@ -1,0 +1,111 @@
+"""A live root: the core's `Root`, with probes and peers around it."""
+
+import ssl
+from collections.abc import Iterable, Mapping
+from random import Random
+from time import monotonic
+
+from aiohttp import web
+
+from router.config.address import Address
+from router.config.fleet import Fleet
+from router.config.secrets import Secrets
+from router.core import messages
+from router.core.messages import RootGossip
+from router.core.root import Destination, Root
+from router.core.root_trip import RootTrip
+from router.core.status import Status, describe
+from router.core.trip import Request, Stickiness
+from router.net import headers
+from router.net.channel import PEERS_PATH
+from router.net.probing import Prober
+from router.net.routes import Route
+from router.net.tier import Handler, Tier
+from router.net.upstream import Reply
+
+_CELL, _AFFINITY = headers.CELL.encode(), headers.AFFINITY.encode()
+_STICKINESS = {stickiness.encode(): stickiness for stickiness in Stickiness}
+
+
+class RootTier(Tier[RootGossip]):
+    core: Root
+    faces_clients = True
+
+    def __init__(self, cell: str, fleet: Fleet, secrets: Secrets, tls: ssl.SSLContext) -> None:
+        super().__init__(Root(monotonic(), cell, fleet, Random()), RootGossip, fleet, secrets, tls)
+        self.withheld = headers.CREDENTIALS if secrets.api else frozenset()
+        self.secret_line = (
+            headers.line(headers.SECRET, secrets.fleet.first.encode()) if secrets.fleet else b""
+        )
+        self._prober = Prober(self.core, self.client, self.fleet_credentials, self.gossip)
+
+    def open(self, request: web.BaseRequest, route: Route, data: bytes) -> "RootHop":
+        return RootHop(self, self.understand(request, route, data))
+
+    def refusal_headers(self, request: web.BaseRequest) -> list[tuple[str, str]]:
+        return [(headers.CELL, self.core.cell)]
+
+    def router_routes(self, *, admin: bool) -> Mapping[str, Handler]:
+        return {PEERS_PATH: self.peers.listen} if admin else {}
+
+    def status(self) -> Status:
+        return describe(monotonic(), self.core)
+
+    def _addresses(self) -> Iterable[Address]:
+        origin = self.core.cell
+        yield from self.fleet.cells[origin].roots
+        for name in self.fleet.permitted(origin):
+            yield from self.fleet.entrances(origin, name)
+
+    def _apply(self) -> None:
+        origin, destinations = self.core.cell, {}
+        for name in self.fleet.permitted(origin):
+            cell, entrances = self.fleet.cells[name], self.fleet.entrances(origin, name)
+            if entrances:
+                found = self._discovery.expand(entrances)
+                self._connect_to(found)
+                destinations[name] = Destination(found, gateway=cell.gateway in entrances, drained=cell.drain)
+        self.core.configure(monotonic(), self.fleet, destinations)
+        self.peers.follow(self._discovery.expand(self.fleet.cells[origin].roots).values())
+        self._follow_core()
+
+    def _advance(self, now: float) -> None:
+        for door, probe in self.core.tick(now):
+            self._prober.send(now, door, probe)
+
+    def _follow_core(self) -> None:
+        self._keep_only(url for cell in self.core.cells.values() for url in cell.doors)
+        self._prober.follow({url: upstream.address for url, upstream in self.upstreams.items()})
+
+    async def _close_watches(self) -> None:
+        await self._prober.close()
+
+
+class RootHop:
+    """See `call.Hop`."""
+
+    to_leaves = True
+
+    def __init__(self, tier: RootTier, request: Request) -> None:
+        self.model = request.model
+        self.trip = RootTrip(monotonic(), tier.core, request)
+        self._tier = tier
+
+    @property
+    def cell(self) -> str:
+        return self.trip.cell or self._tier.core.cell
+
+    def request_headers(self) -> bytes:
+        return self._tier.secret_line + headers.line(headers.HANDOFF, messages.to_header(self.trip.handoff()))
+
+    def reply_headers(self, reply: Reply | None) -> list[tuple[str, str]]:
+        if reply is None:
+            return [(headers.CELL, self.cell)]
+        own = [(headers.CELL, reply.fields.get(_CELL, b"").decode(errors="replace") or self.cell)]
+        # Within the same cell, it is the leaf that knows whether the request found its cache.
+        at_leaf = _STICKINESS.get(reply.fields.get(_AFFINITY, b""))
+        if at_leaf is Stickiness.STAYED or (at_leaf and self.trip.stickiness is not Stickiness.MOVED):
+            self.trip.stickiness = at_leaf
+        if self.trip.stickiness:
+            own.append((headers.AFFINITY, self.trip.stickiness.value))
+        return own

@@ -1,0 +1,172 @@
+"""A router's life: it checks its settings, listens, follows its files, and drains when it is told to stop."""
+
+import asyncio
+import resource
+import signal
+from contextlib import suppress
+from enum import StrEnum
+from pathlib import Path
+from time import monotonic
+from typing import Any, NamedTuple
+
+import uvloop
+
+from router.config.address import Address
+from router.config.document import ConfigError
+from router.config.fleet import Fleet, load_fleet
+from router.config.secrets import Secrets, Tls
+from router.net.front import Front
+from router.net.leaf import LeafTier
+from router.net.listener import Listener
+from router.net.logs import log, start_logging
+from router.net.reload import FileWatch
+from router.net.root import RootTier
+from router.net.tier import Tier
+
+_UPKEEP_INTERVAL_S = 0.5
+_IDLE_BEFORE_EXIT_S = 1.0
+_CLOSE_GRACE_S = 0.25
+
+
+class Role(StrEnum):
+    ROOT = "root"
+    LEAF = "leaf"
+    BOTH = "route"
+
+
+class Options(NamedTuple):
+    role: Role
+    cell: str
+    listen: Address
+    config: Path | None = None
+    admin_listen: Address | None = None
+    tls: Tls = Tls()
+    allow_open: bool = False
+    access_log: bool = False
+
+
+class Service:
+    def __init__(self, options: Options, fleet: Fleet, secrets: Secrets) -> None:
+        """Needs a running loop. Raises ConfigError, as `start` does."""
+        _check_secrets(options, secrets)
+        self._options = options
+        self._listener_tls, self._upstream_tls = options.tls.for_listener(), options.tls.for_upstreams()
+        self.tier: Tier[Any]
+        if options.role is Role.ROOT:
+            self.tier = RootTier(options.cell, fleet, secrets, self._upstream_tls)
+        else:
+            faces_clients = options.role is Role.BOTH
+            self.tier = LeafTier(
+                options.cell, fleet, secrets, self._upstream_tls, faces_clients=faces_clients
+            )
+        self.front = Front(self.tier, access_log=options.access_log)
+        self._listeners: list[Listener] = []
+        self._upkeep: asyncio.Task[None] | None = None
+
+    async def start(self) -> None:
+        options = self._options
+        await self._listen(options.listen, main=True, admin=options.admin_listen is None)
+        if options.admin_listen:
+            await self._listen(options.admin_listen, main=False, admin=True)
+        self.tier.configure(self.tier.fleet)
+        self._upkeep = asyncio.create_task(self._keep_up())
+        log.info("listening", role=options.role, cell=options.cell, address=options.listen.authority)
+
+    def reload(self) -> None:
+        """Reads the fleet file and the certificates again. What is broken is logged, and the old stays."""
+        options = self._options
+        try:
+            options.tls.reload(self._listener_tls, self._upstream_tls)
+        except ConfigError as error:
+            log.warning("certificates not reloaded", cause=str(error))
+        try:
+            fleet = load_fleet(options.config, options.cell) if options.config else self.tier.fleet
+        except ConfigError as error:
+            log.warning("fleet file not reloaded", cause=str(error))
+            return
+        self.front.intake.limits = fleet.limits
+        self.tier.configure(fleet)
+        log.info("reloaded")
+
+    async def drain(self) -> None:
+        """Goes on serving until it is idle. Refusing would fail every request if all tiers stop at once."""
+        self.tier.core.draining = True
+        self.front.last_call_at = started_at = monotonic()
+        log.info("draining", in_flight=self.front.intake.requests)
+        while monotonic() - started_at < self.tier.fleet.limits.drain_timeout_s:
+            idle = (
+                monotonic() - self.front.last_call_at >= _IDLE_BEFORE_EXIT_S
+                and not self.front.intake.requests
+            )
+            if idle and not any(listener.sending for listener in self._listeners):
+                return
+            await asyncio.sleep(0.05)
+
+    async def close(self) -> None:
+        if self._upkeep:
+            self._upkeep.cancel()
+        for call in self.front.calls:
+            call.interrupt()
+        await asyncio.gather(*(listener.close(_CLOSE_GRACE_S) for listener in self._listeners))
+        await self.tier.close()
+
+    async def _listen(self, address: Address, *, main: bool, admin: bool) -> None:
+        trusted = address.is_loopback or self._options.allow_open
+        listener = Listener(self.front.handler(main=main, admin=admin, trusted=trusted))
+        self._listeners.append(listener)
+        await listener.open(address, self._listener_tls if main else None)
+
+    async def _keep_up(self) -> None:
+        files = FileWatch(self._options.config, *self._options.tls)
+        while True:
+            await asyncio.sleep(_UPKEEP_INTERVAL_S)
+            try:
+                now = monotonic()
+                for call in self.front.calls:
+                    call.review(now)
+                for listener in self._listeners:
+                    listener.drop_slow_senders(now, self.tier.fleet.limits.receive_timeout_s)
+                if files.changed():
+                    self.reload()
+            except Exception:
+                log.exception("upkeep failed")
+
+
+def _check_secrets(options: Options, secrets: Secrets) -> None:
+    exposed = not options.listen.is_loopback
+    peers_exposed = exposed or not (options.admin_listen or options.listen).is_loopback
+    needed = {
+        Role.ROOT: [(secrets.api, exposed), (secrets.fleet, peers_exposed)],
+        Role.LEAF: [(secrets.fleet, exposed)],
+        Role.BOTH: [(secrets.api, exposed)],
+    }
+    missing = [secret.variable for secret, needs in needed[options.role] if needs and not secret]
+    if missing and not options.allow_open:
+        raise ConfigError(
+            f"listening beyond loopback needs {' and '.join(missing)}; pass --allow-open to run without"
+        )
+
+
+def run(options: Options, fleet: Fleet) -> None:
+    """Runs a router until a signal stops it. Raises ConfigError if it cannot start."""
+    start_logging()
+    with suppress(ValueError, OSError):  # Each stream takes two descriptors, and the usual limit is 1,024.
+        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 2**20), most))
+    uvloop.run(_serve(options, fleet))
+
+
+async def _serve(options: Options, fleet: Fleet) -> None:
+    service = Service(options, fleet, Secrets.read())
+    stop, hurry = asyncio.Event(), asyncio.Event()
+    loop = asyncio.get_running_loop()
+    loop.add_signal_handler(signal.SIGHUP, service.reload)
+    loop.add_signal_handler(signal.SIGTERM, stop.set)
+    loop.add_signal_handler(signal.SIGINT, lambda: (hurry if stop.is_set() else stop).set())
+    try:
+        await service.start()
+        await stop.wait()
+        waits = [asyncio.create_task(service.drain()), asyncio.create_task(hurry.wait())]
+        await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        await service.close()

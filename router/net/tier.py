@@ -1,0 +1,164 @@
+"""What a live root and a live leaf share: a clock that ticks the core, peers, discovery and connections."""
+
+import asyncio
+import ssl
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable, Iterable, Mapping
+from time import monotonic
+from typing import Generic
+
+from aiohttp import web
+
+from router.config.address import Address
+from router.config.fleet import SESSION_HEADERS, Fleet
+from router.config.secrets import Secrets
+from router.core import body
+from router.core.catalog import NoModels, NoSuchModel
+from router.core.keys import make_keys, name_key
+from router.core.router import G, Router
+from router.core.status import Status
+from router.core.trip import Request
+from router.net import headers
+from router.net.call import Hop
+from router.net.client import Client
+from router.net.discovery import Discovery
+from router.net.peers import Peers
+from router.net.refusal import Refusal, unavailable
+from router.net.routes import Route
+from router.net.upstream import Upstream
+
+Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
+
+_UPKEEP_INTERVAL_S = 0.5
+
+
+class Tier(ABC, Generic[G]):
+    faces_clients: bool  # If not, its callers are roots.
+    withheld: frozenset[bytes]  # The request's headers that stop here.
+
+    def __init__(
+        self, core: Router[G], gossip: type[G], fleet: Fleet, secrets: Secrets, tls: ssl.SSLContext
+    ) -> None:
+        self.core = core
+        self.fleet = fleet
+        self.secrets = secrets
+        self.client = Client(tls)
+        self.fleet_credentials = {headers.SECRET: secrets.fleet.first} if secrets.fleet else {}
+        self.peers = Peers(core, gossip, self.client, self.fleet_credentials)
+        self.upstreams: dict[str, Upstream] = {}
+        self._discovery = Discovery(self._apply)
+        self._tls = tls
+        self._timer: asyncio.TimerHandle | None = None
+        self._dozing = False
+        self._kept_up_at = 0.0
+
+    def configure(self, fleet: Fleet) -> None:
+        """Starts the tier, or gives it a new fleet file. Requests in flight are not disturbed."""
+        self.fleet = fleet
+        self._discovery.follow(self._addresses())
+        self._apply()
+        self._tick()
+
+    async def close(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        await asyncio.gather(self._discovery.close(), self.peers.close(), self._close_watches())
+        await self.client.close()
+        for upstream in self.upstreams.values():
+            upstream.retire()
+
+    def wake(self) -> None:
+        """Work has come, so the slow tick of an idle router is cut short."""
+        if self._dozing:
+            self._tick()
+
+    def gossip(self) -> None:
+        self.peers.tell(self.core.gossip(monotonic()))
+
+    def understand(self, request: web.BaseRequest, route: Route, data: bytes) -> Request:
+        """Reads a client's request. This is the only place where a body is decoded."""
+        try:
+            if request.headers.get("content-type", "").startswith("multipart/"):
+                read = body.read_form(data)
+            else:
+                read = body.read_json(data) if data or route.needs_body else body.Body()
+        except body.BadBody as error:
+            raise Refusal(400, "bad_body", str(error)) from None
+        stored = route.response_id or read.previous_response
+        follows = name_key(stored) if stored else 0
+        model, keys = self.resolve(read.model, follows), None
+        if route.cached and self.fleet.affinity_for(model):
+            given = map(request.headers.get, (*SESSION_HEADERS, *self.fleet.session_headers))
+            keys = make_keys(
+                read.prompt, model=model, salt=read.salt, session=next(filter(None, given), read.session)
+            )
+        return Request(model, read.tokens, keys, follows, route.timed)
+
+    def resolve(self, name: str, follows: int = 0) -> str:
+        try:
+            return self.core.resolve(name, follows)
+        except NoModels:
+            raise unavailable() from None
+        except NoSuchModel as error:
+            if follows and not name:
+                raise Refusal(
+                    404, "response_not_found", "No server is known to hold that response."
+                ) from None
+            raise Refusal(404, "model_not_found", str(error)) from None
+
+    @abstractmethod
+    def open(self, request: web.BaseRequest, route: Route, data: bytes) -> Hop:
+        """Starts a request's trip, which the caller must end, or raises a Refusal."""
+
+    @abstractmethod
+    def refusal_headers(self, request: web.BaseRequest) -> list[tuple[str, str]]:
+        """For a request that was refused before its trip began."""
+
+    @abstractmethod
+    def router_routes(self, *, admin: bool) -> Mapping[str, Handler]:
+        """The routes for other routers that belong on the admin port, or on the main one."""
+
+    @abstractmethod
+    def status(self) -> Status: ...
+
+    @abstractmethod
+    def _addresses(self) -> Iterable[Address]:
+        """Every address in the fleet file that this router uses. It looks up no other."""
+
+    @abstractmethod
+    def _apply(self) -> None:
+        """Gives the core the fleet as discovery now has it."""
+
+    @abstractmethod
+    def _advance(self, now: float) -> None:
+        """Ticks the core, and does what it asks."""
+
+    @abstractmethod
+    def _follow_core(self) -> None:
+        """Watches what the core still has, and forgets what it has dropped."""
+
+    @abstractmethod
+    async def _close_watches(self) -> None: ...
+
+    def _connect_to(self, addresses: Mapping[str, Address]) -> None:
+        self.upstreams |= {
+            url: Upstream(a, self._tls) for url, a in addresses.items() if url not in self.upstreams
+        }
+
+    def _keep_only(self, urls: Iterable[str]) -> None:
+        for url in self.upstreams.keys() - urls:
+            self.upstreams.pop(url).retire()
+
+    def _tick(self) -> None:
+        now = monotonic()
+        if self._timer:
+            self._timer.cancel()
+        self._timer = asyncio.get_running_loop().call_later(self.core.tick_interval_s(now), self._tick)
+        self._dozing = now >= self.core.busy_until
+        self._advance(now)
+        self.gossip()
+        if now - self._kept_up_at >= _UPKEEP_INTERVAL_S:
+            self._kept_up_at = now
+            self._follow_core()
+            for upstream in self.upstreams.values():
+                upstream.close_idle()

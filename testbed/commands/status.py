@@ -1,0 +1,78 @@
+import sys
+import time
+import urllib.error
+import urllib.request
+from pathlib import Path
+from typing import Annotated
+
+import msgspec
+import typer
+from rich.console import Console
+from rich.live import Live
+
+from router.config.address import Address
+from router.config.document import ConfigError
+from router.config.secrets import Secrets, Tls
+from router.core.status import Status
+from testbed.errors import RunError, UserError, user_errors
+from testbed.status import render
+
+_REFRESH_S = 0.5
+_TIMEOUT_S = 5
+
+
+def command(
+    url: Annotated[
+        str, typer.Argument(metavar="URL", help="A root or a leaf; its admin port, if it has one.")
+    ],
+    once: Annotated[
+        bool, typer.Option("--once", help="Print once, as when the output is no terminal.")
+    ] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the router's own JSON, once.")] = False,
+    tls_ca: Annotated[
+        Path | None, typer.Option(metavar="PEM", envvar="DLB_TLS_CA", help="A private CA to trust.")
+    ] = None,
+    tls_cert: Annotated[
+        Path | None, typer.Option(metavar="PEM", help="A client certificate to show.")
+    ] = None,
+    tls_key: Annotated[Path | None, typer.Option(metavar="PEM", help="The certificate's key.")] = None,
+) -> None:
+    """Show a fleet's live state as one router sees it, and why traffic goes where it does.
+
+    The key comes from DLB_ADMIN_KEY.
+    """
+    with user_errors(ValueError, ConfigError):
+        address, key = Address.parse(url), Secrets.read().admin.first
+        tls = Tls(tls_cert, tls_key, tls_ca).for_upstreams()
+    opener = urllib.request.build_opener(urllib.request.HTTPSHandler(context=tls))
+    request = urllib.request.Request(f"{address.url}/dlb/status")
+    if key:
+        request.add_unredirected_header("Authorization", f"Bearer {key}")
+
+    page, status = _fetch(opener, request)
+    console = Console()
+    if as_json:
+        sys.stdout.buffer.write(msgspec.json.format(page) + b"\n")
+    elif once or not console.is_terminal:
+        (console if console.is_terminal else Console(width=160)).print(render(status))
+    else:
+        with Live(render(status), console=console, auto_refresh=False) as live:
+            while True:
+                time.sleep(_REFRESH_S)
+                live.update(render(_fetch(opener, request)[1]), refresh=True)
+
+
+def _fetch(opener: urllib.request.OpenerDirector, request: urllib.request.Request) -> tuple[bytes, Status]:
+    url = request.full_url
+    try:
+        with opener.open(request, timeout=_TIMEOUT_S) as reply:
+            page = reply.read()
+        return page, msgspec.json.decode(page, type=Status)
+    except urllib.error.HTTPError as error:
+        if error.code in (401, 403):
+            raise UserError(f"{url} needs the admin key: set DLB_ADMIN_KEY, here and on the router") from None
+        raise UserError(f"{url} answered {error.code}: give a router, or its --admin-listen port") from None
+    except OSError as error:
+        raise UserError(f"cannot reach {url}: {getattr(error, 'reason', error)}") from None
+    except msgspec.DecodeError:
+        raise RunError(f"{url} did not answer with a router's status") from None

@@ -1,0 +1,120 @@
+"""A router's status as tables for a terminal. Names are always `Text`, so none is read as markup."""
+
+from collections.abc import Iterable
+
+from rich import box
+from rich.console import Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from router.core.policy import Cost, Policy
+from router.core.status import EndpointStatus, PoolStatus, RouteStatus, Status
+
+_POOL_COLUMNS = ("servers", "RIF", "saturation", "base", "knee", "errors")
+
+
+def render(status: Status) -> RenderableType:
+    state = ", draining" if status.draining else ""
+    title = f"A {status.role} of {status.cell}, one of {status.replicas}: {status.in_flight} in flight{state}"
+    parts: list[RenderableType] = [Text(title, style="bold")]
+    if status.role == "root":
+        parts.append(_cells(status))
+        parts += [_endpoint(name, endpoint) for name, endpoint in status.endpoints.items()]
+    else:
+        pools = [(name, *_pool(pool)) for name, pool in status.pools.items()]
+        parts += [_table("", ("model", *_POOL_COLUMNS), pools), _servers(status)]
+    return Group(*parts)
+
+
+def _cells(status: Status) -> Table:
+    rows = [
+        (
+            name,
+            cell.health,
+            f"{sum(health == 'ready' for health in cell.leaves.values())} of {len(cell.leaves)}",
+            _seconds(cell.rtt_s if cell.probe_age_s is not None else None),
+            _seconds(cell.probe_age_s),
+        )
+        for name, cell in status.cells.items()
+    ]
+    return _table("", ("cell", "health", "leaves ready", "round trip", "probe age"), rows)
+
+
+def _endpoint(name: str, endpoint: EndpointStatus) -> Table:
+    policy = endpoint.policy
+    if endpoint.in_force != policy:
+        policy += f", now {endpoint.in_force}" + (
+            " while it learns latencies" if endpoint.cost == Cost.RIF else ""
+        )
+    rows = [
+        (
+            cell,
+            *_pool(route.pool),
+            f"{route.cost:.2f}" if endpoint.cost == Cost.RIF else _seconds(route.cost),
+            f"{route.share:.0%}",
+            _why(endpoint, route),
+        )
+        for cell, route in endpoint.cells.items()
+    ]
+    title = f"{name}: {policy}; affinity {'on' if endpoint.affinity else 'off'}"
+    return _table(title, ("cell", *_POOL_COLUMNS, "cost", "share", "why"), rows)
+
+
+def _why(endpoint: EndpointStatus, route: RouteStatus) -> str:
+    if route.health != "ready":
+        return route.health
+    if route.aversion:
+        return f"avoided {route.aversion:.0%} of the time for its errors"
+    if endpoint.in_force == Policy.RANDOM:
+        return "in proportion to its servers"
+    if endpoint.in_force == Policy.LOCAL:
+        return "the home cell, or else the least loaded"
+    best = min((other for other in endpoint.cells.values() if other.health == "ready"), key=lambda r: r.cost)
+    if route.cost <= best.cost:
+        return "least loaded" if endpoint.cost == Cost.RIF else "cheapest"
+    if endpoint.cost == Cost.RIF:
+        return "more loaded"
+    gaps = {
+        "further": route.rtt_s - best.rtt_s,
+        "slower": route.idle_cost - best.idle_cost,
+        "busier": (route.cost - route.rtt_s - route.idle_cost) - (best.cost - best.rtt_s - best.idle_cost),
+    }
+    return f"{max(gaps, key=gaps.__getitem__)}: costs {_seconds(route.cost - best.cost)} more"
+
+
+def _servers(status: Status) -> Table:
+    rows = [
+        (url, s.health, str(s.rif), str(s.waiting_tokens), f"{s.error_rate:.0%}", f"{s.aversion:.0%}")
+        for url, s in status.servers.items()
+    ]
+    return _table("", ("server", "health", "RIF", "waiting tokens", "errors", "avoided"), rows)
+
+
+def _pool(pool: PoolStatus) -> tuple[str, ...]:
+    base, knee = (_seconds(pool.model.base_s), f"{pool.model.knee:.1f}") if pool.model else ("-", "-")
+    return str(pool.servers), str(pool.rif), f"{pool.saturation:.2f}", base, knee, f"{pool.error_rate:.0%}"
+
+
+def _seconds(value_s: float | None) -> str:
+    if value_s is None:
+        return "-"
+    return f"{value_s:.2f} s" if value_s >= 1 else f"{value_s * 1000:.{0 if value_s >= 0.01 else 1}f} ms"
+
+
+def _table(title: str, columns: Iterable[str], rows: Iterable[tuple[str, ...]]) -> Table:
+    table = Table(
+        title=_plain(title) if title else None,
+        title_justify="left",
+        box=box.SIMPLE_HEAD,
+        padding=(0, 1, 0, 0),
+    )
+    for column in columns:
+        table.add_column(column, overflow="fold")
+    for row in rows:
+        table.add_row(*map(_plain, row))
+    return table
+
+
+def _plain(text: str) -> Text:
+    """A server chooses its models' names, and must not be able to steer the terminal with them."""
+    return Text("".join(character if character.isprintable() else "?" for character in text))
