@@ -27,10 +27,12 @@ def download(model: str, say: Callable[[str], None]) -> None:
                 return
     except errors.GatedRepoError:
         raise UserError(f"{model} is gated: accept its terms on Hugging Face, and set HF_TOKEN") from None
-    except (errors.RepositoryNotFoundError, errors.HFValidationError):
-        raise UserError(
-            f"{model!r} is neither a folder nor a model on Hugging Face (a private one needs HF_TOKEN)"
-        ) from None
     except Exception as error:  # The hub passes on the errors of whichever HTTP library it uses.
-        cause = str(error.__cause__ or error).strip().partition("\n")[0]
-        raise RunError(f"cannot download {model} (--engine emulated needs no model): {cause}") from error
+        cause = error.__cause__ if isinstance(error, errors.LocalEntryNotFoundError) else error
+        refused = isinstance(cause, errors.HfHubHTTPError) and cause.response.status_code in (401, 403, 404)
+        if refused or isinstance(cause, errors.HFValidationError):
+            raise UserError(
+                f"{model!r} is neither a folder nor a model on Hugging Face (a private one needs HF_TOKEN)"
+            ) from None
+        line = str(cause or error).strip().partition("\n")[0]
+        raise RunError(f"cannot download {model} (--engine emulated needs no model): {line}") from error

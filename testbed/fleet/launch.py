@@ -5,7 +5,7 @@ import os
 import sys
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -58,8 +58,13 @@ def launch(choices: Choices, out: Path | None, first_port: int = 0) -> Iterator[
         if any(server.engine is not Engine.EMULATED for server in servers):
             download(model_of(spec, machine), say)
         folder = folder or new_folder(None)
-        with local_fleet(spec, folder, machine=machine, first_port=first_port, say=say) as fleet:
-            yield fleet, folder
+        try:
+            with local_fleet(spec, folder, machine=machine, first_port=first_port, say=say) as fleet:
+                yield fleet, folder
+        finally:
+            if out is None:
+                with suppress(OSError):
+                    folder.rmdir()  # Only if it is empty, as when the port was taken.
 
 
 def choose_testbed(choices: Choices, machine: Machine) -> tuple[TestbedSpec, list[str]]:

@@ -11,7 +11,7 @@ from testbed.fleet.spec import Engine
 
 TestbedArgument = Annotated[
     Path | None,
-    typer.Argument(metavar="[TESTBED.yaml]", help="By default, two unequal cells 85 ms apart."),
+    typer.Argument(metavar="TESTBED.yaml", help="By default, two unequal cells 85 ms apart."),
 ]
 EngineOption = Annotated[
     Engine | None,

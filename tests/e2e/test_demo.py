@@ -33,7 +33,7 @@ def start_long_demo(dlb, folder):
 @pytest.mark.parametrize(
     ("engine", "duration_s"),
     [
-        ("emulated", 2),
+        ("emulated", 3),
         pytest.param("torch", 10, marks=pytest.mark.torch),
         pytest.param("vllm", 20, marks=pytest.mark.vllm),
     ],

@@ -2,9 +2,10 @@
 
 import pytest
 
-from testbed.errors import UserError
+from testbed.errors import RunError, UserError
 from testbed.fleet.launch import Choices, choose_testbed
 from testbed.fleet.layout import batch_size, plan_servers
+from testbed.fleet.local import local_fleet
 from testbed.fleet.machine import Machine, this_machine
 from testbed.fleet.spec import CellSpec, Engine, TestbedSpec
 
@@ -138,3 +139,15 @@ def test_options_override_the_file_and_keep_the_fleets_shape(tmp_path):
     assert spec.cells["a"] == CellSpec(engine=Engine.EMULATED, servers=2, max_num_seqs=9)
     assert (spec.model, spec.policy, spec.load.duration_s) == ("small", "random", 5)
     assert "Leaving out the args and gpus of cell a, meant for another engine" in notes
+
+
+def test_vllm_itself_receives_its_gpu_and_its_share(machine_with, tmp_path):
+    machine = machine_with(2)
+    (tmp_path / "vllm").write_text('#!/bin/sh\necho "GPU $CUDA_VISIBLE_DEVICES: $*"; exit 1')
+    cell = CellSpec(servers=2, gpus=(1,), max_num_seqs=9, args=("--", "--dtype", "half"))
+    spec = TestbedSpec(engine=Engine.VLLM, model="m", cells={"a": cell})
+    with pytest.raises(RunError) as caught, local_fleet(spec, tmp_path, machine=machine):
+        pass
+    for words in "GPU 1: serve m ", "--max-num-seqs 9", "--dtype half", "--gpu-memory-utilization=0.438":
+        assert words in str(caught.value)
+    assert not (tmp_path / "logs" / "a-server-1.log").exists()  # Its turn never came.
