@@ -44,7 +44,7 @@ def command(
     ],
     vllm_flags: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[VLLM FLAGS]", help="vllm: passed on, and override our defaults."),
+        typer.Argument(metavar="VLLM_FLAGS", help="vllm: passed on, and override our defaults."),
     ] = None,
     listen: Annotated[str, typer.Option(metavar="HOST:PORT", help="Where to serve.")] = "127.0.0.1:8200",
     model: Annotated[
