@@ -26,7 +26,7 @@ COMMANDS = {
 }
 
 EXTRAS = {
-    "testbed": {"httpx", "jinja2", "locust", "matplotlib", "pandas", "psutil"},
+    "testbed": {"httpx", "jinja2", "locust", "matplotlib", "psutil"},
     "cpu": {"torch", "transformers"},
 }
 

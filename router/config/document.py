@@ -71,6 +71,8 @@ class Document:
         origin, args = get_origin(kind), get_args(kind)
         if origin in (Union, UnionType):
             (inner,) = (arg for arg in args if arg is not NoneType)
+            if node.tag == _NULL and not node.value:  # `routes_to:` alone must not quietly mean "anywhere".
+                raise self.error(place, "needs a value")
             return None if node.tag == _NULL else self._value(node, inner, place)
         if origin is tuple:
             return tuple(self._value(item, args[0], at) for at, item in self._items(node, place))

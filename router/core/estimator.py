@@ -18,6 +18,9 @@ from numpy.typing import NDArray
 from router.core.bounds import Amount, Count
 from router.core.latency import PRIOR, Estimate, LatencyModel
 
+_MAX_VALUE = 1e5  # For a load and for a latency in seconds alike.
+
+_MAX_SAMPLES = 2**48
 _BINS_PER_DOUBLING = 6
 _HALF_LIFE_LATENCIES = 45
 _MIN_HALF_LIFE_S = 10.0
@@ -39,6 +42,12 @@ class Bin(Struct, frozen=True, array_like=True):
     load: Amount = 0.0
     latency: Amount = 0.0
     squares: Amount = 0.0
+
+    @property
+    def is_plausible(self) -> bool:
+        """Whether real samples could have made it. A fit to one that is not could exceed every bound."""
+        means = (self.load, self.latency, math.sqrt(self.squares * self.weight))
+        return _NEGLIGIBLE_WEIGHT <= self.weight <= 1e7 and max(means) <= _MAX_VALUE * self.weight
 
 
 class History(Struct, frozen=True):
@@ -71,6 +80,7 @@ class Estimator:
     def add(self, now: float, load: float, latency_s: float) -> None:
         if now - self._decayed_at >= _MIN_FIT_INTERVAL_S:
             self._decay(now)
+        load, latency_s = min(load, _MAX_VALUE), min(latency_s, _MAX_VALUE)
         index = _bin_index(load)
         old = self._bins.get(index) or Bin()
         self._bins[index] = Bin(
@@ -83,9 +93,8 @@ class Estimator:
 
     def adopt(self, history: History) -> None:
         """Take over a peer's history if it is the longer one, as it is after a restart."""
-        if history.samples > self.samples:
-            kept = (b for b in history.bins if b.weight >= _NEGLIGIBLE_WEIGHT)
-            self._bins = {_bin_index(b.load / b.weight): b for b in kept}
+        if self.samples < history.samples < _MAX_SAMPLES and all(b.is_plausible for b in history.bins):
+            self._bins = {_bin_index(b.load / b.weight): b for b in history.bins}
             self.samples = history.samples
 
     def _decay(self, now: float) -> None:

@@ -19,6 +19,7 @@ from router.core.latency import Estimate
 from router.core.trip import MAX_ATTEMPTS
 
 T = TypeVar("T")
+_Share = Annotated[int, Meta(ge=0, le=2**36)]  # Small enough that any sum of them is still a Count.
 
 
 class BadMessage(ValueError):
@@ -91,13 +92,13 @@ class RootGossip(Gossip, frozen=True, kw_only=True):
 
 class Sample(Struct, frozen=True, array_like=True):
     engine: str
-    load: Annotated[float, Meta(ge=0, le=1e6)]
+    load: Amount
     latency_s: Positive
 
 
 class LeafGossip(Gossip, frozen=True, kw_only=True):
     draining: bool = False
-    counts: dict[str, tuple[Count, Count]] = {}  # For each busy server: RIF, and tokens waiting.
+    counts: dict[str, tuple[_Share, _Share]] = {}  # For each busy server: RIF, and tokens waiting.
     samples: tuple[Sample, ...] = ()
     estimates: dict[str, Estimate] = {}
     histories: dict[str, History] = {}

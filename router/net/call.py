@@ -64,7 +64,7 @@ class Call:
         self._request, self._route, self._tier = request, route, tier
         self._reply: Reply | None = None
         self._answer: Answer | None = None  # The best so far.
-        self._interrupted = False
+        self.interrupted = False
 
     async def run(self, upload: Upload, lines: bytes, own: list[tuple[str, str]]) -> web.StreamResponse:
         """Raises a Refusal if no server answers. `lines` go upstream, and `own` headers to the client."""
@@ -89,7 +89,7 @@ class Call:
 
     def interrupt(self) -> None:
         """The router must stop, so the client is told that its request failed."""
-        self._interrupted = True
+        self.interrupted = True
         if self._reply:
             self._reply.close()
 
@@ -99,7 +99,7 @@ class Call:
             self._request.method.encode(),
             self._request.rel_url.raw_path_qs.encode(errors="replace"),
         )
-        while not self._interrupted and (url := trip.next(monotonic())):
+        while not self.interrupted and (url := trip.next(monotonic())):
             upstream = self._tier.upstreams[url]
             head = upstream.head(method, target, lines + self.hop.request_headers(), len(upload.body))
             self._tier.wake()
@@ -122,9 +122,10 @@ class Call:
             else:
                 reply.close()
                 broke = broke or not (answer.begun or self.hop.to_leaves)
-        if self._answer:
+        if self._answer and not self.interrupted:
             self._reply = self._answer.reply
             return self._answer
+        broke = broke and not self.interrupted
         refusal = (
             Refusal(502, "server_failed", "The server closed its connection.") if broke else unavailable()
         )

@@ -78,6 +78,8 @@ class Front:
             try:
                 response = await call.run(upload, lines, own)
             except Refusal as refusal:
+                if call.interrupted:  # As if it had been refused at the door, so a root tries another leaf.
+                    raise
                 response = self._refuse(request, refusal, own + call.hop.reply_headers(None))
             finally:
                 self.calls.discard(call)

@@ -76,7 +76,7 @@ async def test_a_body_may_be_chunked_compressed_or_announced(rig):
     "head",
     [
         b"HTTP/1.0\r\nConnection: keep-alive",
-        b"HTTP/1.1\r\nHost: x\r\nConnection: close, Upgrade, HTTP2-Settings\r\nUpgrade: h2c\r\nHTTP2-Settings: AA",
+        b"HTTP/1.1\r\nHost: x\r\nConnection: close, Upgrade\r\nUpgrade: h2c\r\nHTTP2-Settings: AA",
     ],
     ids=["http-1.0", "h2c-offer"],
 )

@@ -1,0 +1,132 @@
+"""A root's choice of cell."""
+
+from collections import Counter
+
+import pytest
+
+from router.core.keys import Keys
+from router.core.policy import Policy
+from router.core.root_trip import RootTrip
+from router.core.settings import Tuning
+from router.core.trip import Ending, Request
+from tests.support.cores import report, root_with
+
+
+def send(root, now=1.0, request=None):
+    trip = RootTrip(now, root, request or Request("m"))
+    trip.next(now)
+    return trip
+
+
+def spread(root, count=400, now=1.0):
+    """Where requests go if each ends before the next."""
+    cells = Counter()
+    for _ in range(count):
+        trip = send(root, now)
+        cells[trip.cell] += 1
+        trip.end(now, Ending())
+    return cells
+
+
+@pytest.mark.parametrize(
+    ("policy", "cell"),
+    [
+        ("discrete-rif", "idle"),
+        ("discrete-latency", "fast"),
+        ("discrete-gradient", "home"),
+        ("local", "home"),
+    ],
+)
+def test_each_cost_prefers_its_own_cell(policy, cell):
+    root = root_with(["home", "idle", "fast"], policy=Policy(policy))
+    report(root, 1, "home", base_s=1.0, rif=2, servers=2)
+    report(root, 1, "idle", base_s=3.0, rif=0)
+    report(root, 1, "fast", base_s=0.5, rif=6, rtt_s=0.05)  # Quick for this request, and past its knee.
+    assert spread(root).keys() == {cell}
+
+
+def test_random_is_in_proportion_to_servers():
+    root = root_with(["home", "big"], policy=Policy.RANDOM)
+    report(root, 1, "home")
+    report(root, 1, "big", servers=3, rif=100)
+    assert spread(root, 2000)["big"] == pytest.approx(1500, abs=80)
+
+
+def test_local_leaves_home_only_when_it_has_no_server():
+    root = root_with(["home", "away"], policy=Policy.LOCAL)
+    report(root, 1, "home", servers=0)
+    report(root, 1, "away", rif=50)
+    assert spread(root).keys() == {"away"}
+
+
+@pytest.mark.parametrize(("count_unseen", "expected"), [(True, {"a": 7, "b": 3}), (False, {"a": 10})])
+def test_requests_that_no_probe_has_seen_are_added_to_the_load(count_unseen, expected):
+    root = root_with("ab", tuning=Tuning(count_unseen=count_unseen))
+    report(root, 1, "a")
+    report(root, 1, "b", rif=4)
+    assert Counter(send(root).cell for _ in range(10)) == expected
+
+
+def test_a_request_is_no_longer_added_once_a_later_probe_is_answered():
+    root = root_with("a")
+    report(root, 1, "a")
+    send(root, 2.0), send(root, 2.15)
+    report(root, 2.2, "a", rtt_s=0.1, rif=1)
+    assert root.cells["a"].targets["m"].load(count_unseen=True) == 2
+
+
+def test_near_equal_costs_are_ties_but_a_real_round_trip_is_not():
+    root = root_with(["home", "twin", "far"], policy=Policy.DISCRETE_LATENCY)
+    report(root, 1, "home", base_s=1.0, rif=2, servers=4)
+    report(root, 1, "twin", base_s=1.05, rif=1, servers=4, rtt_s=0.002)
+    report(root, 1, "far", base_s=1.0, rif=0, rtt_s=0.06)
+    assert spread(root).keys() == {"twin"}
+
+
+def test_auto_learns_then_picks_its_mechanism_by_the_round_trip_with_hysteresis():
+    root, seen = root_with(["home", "far"]), []
+    for now, base_s in enumerate([None, 10, 0.5, 0.3, 0.5, 1], start=1):
+        report(root, now, "home", base_s=base_s)
+        report(root, now, "far", base_s=base_s, rtt_s=0.2)
+        seen.append(root.endpoints["m"].policy)
+    discrete, flow = Policy.DISCRETE_GRADIENT, Policy.FLOW_GRADIENT
+    assert seen == [Policy.DISCRETE_RIF, discrete, discrete, flow, flow, discrete]
+
+
+def test_a_new_cell_gets_the_fleets_model_and_does_not_undo_the_trust():
+    root = root_with(["home", "new"])
+    report(root, 1, "home", base_s=7)
+    report(root, 1, "new")
+    endpoint = root.endpoints["m"]
+    assert (endpoint.policy, endpoint.models["new"].base_s) == (Policy.DISCRETE_GRADIENT, 7)
+
+
+def test_flow_routing_settles_where_the_costs_are_equal():
+    root, rif = root_with(["home", "away"], policy=Policy.FLOW_RIF), {"home": 0.0, "away": 0.0}
+    for tick in range(1, 12_000):
+        now = tick * 0.02
+        for cell, latency_s in (("home", 1), ("away", 3)):  # A fluid model, at 100 requests a second.
+            report(root, now, cell, rif=round(rif[cell]))
+            rif[cell] += 0.02 * (100 * root.use(now, "m").flow.get(cell, 0.5) - rif[cell] / latency_s)
+        root.tick(now)
+    assert spread(root, 2000, now)["home"] == pytest.approx(1500, abs=80)
+
+
+@pytest.mark.parametrize("policy", list(Policy))
+def test_a_conversation_stays_only_while_that_is_faster_in_seconds(policy):
+    root = root_with(["home", "warm"], policy=policy)
+    request = Request("m", 5000, Keys([(1, 5000)]))  # Half a second of prefill.
+
+    def stays(rif, **pool):
+        report(root, 1, "home", base_s=1)
+        report(root, 1, "warm", base_s=1, rif=rif, rtt_s=0.1, **pool)
+        results = set()
+        for _ in range(30):
+            root.affinity.record(1, request.keys, "warm")
+            results.add((trip := send(root, 1, request)).cell)
+            trip.end(1, Ending())
+        return results == {"warm"}
+
+    assert stays(rif=4)
+    assert not stays(rif=8)
+    assert not stays(rif=0, servers=0)

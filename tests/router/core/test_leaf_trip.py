@@ -1,0 +1,154 @@
+"""A leaf's choice of server, and its counts."""
+
+import heapq
+from collections import Counter
+from random import Random
+
+import pytest
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
+
+from router.core.estimator import fit
+from router.core.keys import Keys
+from router.core.leaf_trip import LeafTrip
+from router.core.root_trip import RootTrip
+from router.core.settings import Tuning
+from router.core.trip import Ending, Outcome, Request
+from tests.support.cores import CARDS, leaf_with, report, root_with
+
+
+def start(leaf, now=1.0, request=None):
+    trip = LeafTrip(now, leaf, request or Request("m"))
+    return trip, trip.next(now)
+
+
+def test_a_small_cell_is_searched_whole_and_a_large_one_is_sampled():
+    whole, sampled = leaf_with(8), leaf_with(100, tuning=Tuning(choices=2))
+    assert set(Counter(start(whole)[1] for _ in range(80)).values()) == {10}
+    loads = Counter(start(sampled)[1] for _ in range(1000)).values()
+    assert 10 < max(loads) <= 13  # One choice would give about 19.
+
+
+def test_tokens_stop_waiting_at_the_first_chunk():
+    leaf = leaf_with(1)
+    trip, url = start(leaf, request=Request("m", 900))
+    assert (leaf.servers[url].rif, leaf.servers[url].waiting) == (1, 900)
+    trip.answered(2, None)
+    assert (leaf.servers[url].rif, leaf.servers[url].waiting) == (1, 0)
+
+
+def test_usage_corrects_the_token_estimate_and_streams_teach_the_prefill_time():
+    leaf = leaf_with(1)
+    for now in range(1, 200):
+        trip, _ = start(leaf, now, Request("m", 500))
+        trip.answered(now + 0.4, None)
+        trip.end(now + 0.9, Ending(Outcome.OK, prompt_tokens=1000, cached_tokens=200, streamed=True))
+    assert start(leaf, 200, Request("m", 500))[0].waiting == pytest.approx(1000, abs=5)
+    assert leaf.pools["m"].engine.prefill.token_s == pytest.approx(0.4 / 800, rel=0.01)
+
+
+def test_only_a_timed_success_at_the_servers_pace_is_a_latency_sample():
+    leaf = leaf_with(1)
+    for timed, ending in [(True, Ending(outcome)) for outcome in Outcome] + [
+        (False, Ending(Outcome.OK)),
+        (True, Ending(Outcome.OK, paced=True)),
+    ]:
+        trip, _ = start(leaf, request=Request("m", timed=timed))
+        trip.answered(2, None)
+        trip.end(2, ending)
+    assert leaf.pools["m"].engine.estimator.samples == 1
+
+
+def test_a_restarted_server_is_known_to_be_cold():
+    leaf, request = leaf_with(4), Request("m", 900, Keys([(1, 900)]))
+    trip, url = start(leaf, 10, request)
+    trip.end(10, Ending())
+    trip, again = start(leaf, 11, request)
+    assert (again, trip.waiting) == (url, 0)
+    trip.end(11, Ending())
+    leaf.on_agent(20, leaf.servers[url], uptime_s=1, draining=False, served=[])
+    assert start(leaf, 20, request)[0].waiting == 900
+
+
+def test_a_hot_session_spills_and_its_latency_stays_near_the_service_time():
+    """Four servers of four slots, and one session that sends what two and a half of them can take."""
+    leaf, rng, request = leaf_with(4), Random(0), Request("m", 2000, Keys([(1, 2000)], session=7))
+    slots = {url: [0.0] * 4 for url in leaf.servers}
+    now, running, latencies = 1.0, [], []
+    for count in range(3000):
+        now += rng.expovariate(10)
+        while running and running[0][0] < now:
+            at, _, trip = heapq.heappop(running)
+            trip.end(at, Ending(Outcome.OK))
+        for engine, history in leaf.tick(now):
+            leaf.on_fit(engine, fit(history))
+        trip, url = start(leaf, now, request)
+        trip.answered(now, None)
+        heapq.heapreplace(slots[url], ends := max(now, slots[url][0]) + 1)
+        heapq.heappush(running, (ends, count, trip))
+        latencies.append(ends - now)
+    assert sum(latencies) / len(latencies) < 1.3
+
+
+class Counts(RuleBasedStateMachine):
+    """Trips at both tiers, in any order, while the fleet changes under them."""
+
+    def __init__(self):
+        super().__init__()
+        self.leaf, self.root, self.now = leaf_with(3), root_with("ab"), 2.0
+        self.trips = {}  # With the address of the attempt in progress, and whether it has answered.
+        for cell in "ab":
+            report(self.root, 1, cell)
+
+    @rule(at_root=st.booleans(), tokens=st.integers(0, 5000), key=st.integers(1, 3))
+    def arrive(self, at_root, tokens, key):
+        request = Request("m", tokens, Keys([(key, tokens)]))
+        if at_root or self.leaf.pools:
+            trip = (
+                RootTrip(self.now, self.root, request) if at_root else LeafTrip(self.now, self.leaf, request)
+            )
+            self.trips[trip] = (trip.next(self.now), False)
+
+    @precondition(lambda self: self.trips)
+    @rule(data=st.data(), event=st.sampled_from(["refused", "failed", "answered", *Outcome]))
+    def proceed(self, data, event):
+        trip = list(self.trips)[data.draw(st.integers(0, len(self.trips) - 1))]
+        url, answered = self.trips[trip]
+        if isinstance(event, Outcome) or answered or url is None:
+            trip.end(self.now, Ending(event if isinstance(event, Outcome) else Outcome.FAILED))
+            del self.trips[trip]
+        elif event == "answered":
+            trip.answered(self.now, 1)
+            self.trips[trip] = (url, True)
+        else:
+            trip.refused(self.now) if event == "refused" else trip.failed(
+                self.now, data.draw(st.sampled_from([None, 0, 1]))
+            )
+            self.trips[trip] = (trip.next(self.now), False)
+        assert trip.attempts <= 4
+
+    @rule(urls=st.sets(st.sampled_from(["s0", "s1", "s2", "s3"])), seconds=st.floats(0, 3))
+    def change(self, urls, seconds):
+        self.now += seconds
+        self.leaf.configure(self.now, self.leaf.settings, urls)
+        for url in sorted(urls):
+            self.leaf.on_models(self.now, self.leaf.servers[url], CARDS)
+            self.leaf.on_alive(self.now, self.leaf.servers[url])
+        self.leaf.tick(self.now)
+        report(self.root, self.now, "a", servers=len(urls))
+
+    @invariant()
+    def each_count_is_the_trips_that_hold_it(self):
+        held = Counter(url for url, _ in self.trips.values())
+        assert self.leaf.in_flight + self.root.in_flight == len(self.trips)
+        for url, server in self.leaf.servers.items():
+            waiting = sum(trip.waiting for trip, (at, _) in self.trips.items() if at == url)
+            assert (server.rif, server.waiting) == (held[url], waiting)
+        for pool in self.leaf.pools.values():
+            assert pool.rif == sum(held[server.name] for server in pool.ready)
+        for name, cell in self.root.cells.items():
+            assert cell.doors[name].in_flight == cell.targets["m"].in_flight == held[name]
+            assert len(cell.targets["m"].unseen) <= held[name]
+
+
+TestCounts = Counts.TestCase

@@ -1,0 +1,180 @@
+"""Arbitrary bytes, and sound input with one thing wrong, for each parser that reads from the network."""
+
+import json
+import math
+from contextlib import suppress
+
+import msgspec
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from router.core import messages
+from router.core.body import BadBody, read_form, read_json
+from router.core.estimator import fit
+from router.core.keys import Keys, make_keys
+from router.core.leaf_trip import LeafTrip
+from router.core.messages import (
+    BadMessage,
+    Handoff,
+    LeafGossip,
+    Probe,
+    Relayed,
+    Report,
+    RootGossip,
+    Sent,
+    Stored,
+)
+from router.core.policy import Policy
+from router.core.root_trip import RootTrip
+from router.core.status import describe
+from router.core.trip import Ending, Outcome, Request
+from router.net.watch import Watcher
+from tests.support.cores import leaf_with, report, root_with
+
+FIELDS = "model messages content role prompt input system text type tools output source session_id cache_salt"
+FIELDS += " error code choices finish_reason usage prompt_tokens input_tokens response message id"
+json_values = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text(st.characters(), max_size=400),
+    lambda inner: (
+        st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from(FIELDS.split()), inner, max_size=4)
+    ),
+    max_leaves=15,
+)
+json_objects = st.dictionaries(st.sampled_from(FIELDS.split()), json_values, max_size=4)
+KEYS = Keys([(1, 50), (2, 90)], session=3, open_ended=True)
+
+
+@given(st.binary(max_size=200))
+def test_arbitrary_bytes_are_read_or_refused_by_every_parser(data):
+    for kind in (Probe, Report, RootGossip, LeafGossip):
+        with suppress(BadMessage):
+            assert isinstance(messages.decode(data, kind), kind)
+    with suppress(BadMessage):
+        assert isinstance(messages.from_header(data.decode("latin-1"), Handoff), Handoff)
+    with suppress(BadBody):
+        assert read_json(data).tokens >= 0
+    assert isinstance(read_form(data).model, str)
+
+
+@settings(max_examples=400)
+@given(json_objects)
+def test_every_json_object_gives_routing_fields_and_keys(body):
+    read = read_json(json.dumps(body).encode())
+    keys = make_keys(read.prompt, model=read.model, salt=read.salt, session=read.session)
+    assert messages.from_header(messages.to_header(keys).decode(), Keys) == keys
+    covered = [tokens for _, tokens in keys.chain]
+    assert covered == sorted(covered) and all(tokens <= read.tokens for tokens in covered)
+
+
+@settings(max_examples=300)
+@given(
+    st.lists(
+        st.binary(max_size=30) | json_objects.map(lambda event: b"data: %b\n\n" % json.dumps(event).encode())
+    ),
+    st.sets(st.integers(0, 2000), max_size=30),
+)
+def test_the_watcher_passes_on_the_same_bytes_and_sees_the_same_things_however_they_are_split(parts, cuts):
+    stream, whole, split = b"".join(parts), Watcher(), Watcher()
+    edges = [0, *sorted(cuts), max(len(stream), 2000)]
+    assert whole.feed(stream) + whole.flush() == stream
+    assert (
+        b"".join(split.feed(stream[edges[i] : edges[i + 1]]) for i in range(len(edges) - 1)) + split.flush()
+        == stream
+    )
+    for fact in ("error_status", "finished", "prompt_tokens", "cached_tokens"):
+        assert getattr(whole, fact) == getattr(split, fact)
+
+
+def places(value, path=()):
+    yield path
+    children = (
+        value.items() if isinstance(value, dict) else enumerate(value) if isinstance(value, list) else ()
+    )
+    for key, child in children:
+        yield from places(child, (*path, key))
+
+
+def spoiled(message):
+    """The message with each of its values in turn replaced by each of some hostile ones, where it decodes."""
+    data = messages.encode(message)
+    for *parents, last in filter(None, places(msgspec.msgpack.decode(data))):
+        for hostile in (
+            math.nan,
+            math.inf,
+            -math.inf,
+            -1,
+            0,
+            5e-324,
+            1e-9,
+            1e9,
+            1e18,
+            1e308,
+            2**53,
+            2**64 - 1,
+            None,
+            "",
+            [],
+            {},
+        ):
+            plain = parent = msgspec.msgpack.decode(data)
+            for key in parents:
+                parent = parent[key]
+            parent[last] = hostile
+            with suppress(BadMessage):
+                yield messages.decode(msgspec.msgpack.encode(plain), type(message))
+
+
+def is_finite(router):
+    text = json.dumps(msgspec.to_builtins(describe(5, router)))
+    return "NaN" not in text and "Infinity" not in text
+
+
+def busy_leaf(seed):
+    leaf = leaf_with(2, seed)
+    trip = LeafTrip(1, leaf, Request("m", 90, KEYS))
+    trip.next(1), trip.answered(2, None), trip.end(2, Ending(Outcome.OK))
+    leaf.on_fit(engine := leaf.pools["m"].engine, fit(engine.estimator.history()))
+    return leaf
+
+
+def test_no_value_in_a_leafs_gossip_stops_or_poisons_a_leaf():
+    speaker = busy_leaf(1)
+    speaker.sample(2, speaker.pools["m"].engine, 3, 1)
+    LeafTrip(2, speaker, Request("m", 90)).next(2)
+    extras = {
+        "samples": (messages.Sample("m", 1, 1),),
+        "sent": (Sent(KEYS, "s0"),),
+        "stored": (Stored(1, "m", "s0"),),
+    }
+    count = 0
+    for gossip in spoiled(msgspec.structs.replace(speaker.gossip(2), **extras)):
+        leaf, count = busy_leaf(2), count + 1
+        leaf.on_gossip(3, gossip)
+        trip = LeafTrip(3, leaf, Request("m", 90, KEYS))
+        assert trip.next(3)
+        trip.answered(4, None), trip.end(4, Ending(Outcome.OK))
+        leaf.on_fit(engine := leaf.pools["m"].engine, fit(engine.estimator.history()))
+        leaf.tick(4)
+        assert is_finite(leaf)
+        # What it says next must still be sound, or the harm would spread.
+        assert messages.decode(messages.encode(leaf.report(4, Probe(id=1, full=True))), Report)
+        assert messages.decode(messages.encode(leaf.gossip(4.5)), LeafGossip)
+    assert count > 100
+
+
+def test_no_value_in_a_report_stops_or_poisons_a_root():
+    relayed = Relayed(busy_leaf(1).report(2, Probe(id=1, full=True)), 0.01)
+    sound = RootGossip(
+        cell="home", sender="0", sequence=1, beat_s=0, reports=(relayed,), sent=(Sent(KEYS, "home"),)
+    )
+    count = 0
+    for gossip in spoiled(sound):
+        for policy in (Policy.DISCRETE_GRADIENT, Policy.FLOW_GRADIENT):
+            root, count = root_with(["home", "away"], policy=policy), count + 1
+            report(root, 1, "home", base_s=1), report(root, 1, "away", base_s=1)
+            root.on_gossip(3, gossip)
+            for now in (3, 3.5):
+                assert RootTrip(now, root, Request("m", 90, KEYS)).next(now)
+                root.tick(now)
+            assert is_finite(root)
+    assert count > 100
