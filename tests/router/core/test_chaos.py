@@ -1,4 +1,4 @@
-"""Whole fleets of cores on a virtual clock, under crashes, partitions, and lost, late and repeated messages."""
+"""Whole fleets of cores on a virtual clock, with crashes, partitions, and lost, late or repeated messages."""
 
 import heapq
 import itertools
