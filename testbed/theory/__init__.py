@@ -1,0 +1,1 @@
+"""The paper's section 4 as programs: the fluid model, its equilibria, the optimum and the floor."""
