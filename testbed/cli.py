@@ -54,8 +54,11 @@ def _application(chosen: str) -> typer.Typer:
     app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
     app.callback()(_options)
     for name, summary in COMMANDS.items():
-        command = import_module(f"testbed.commands.{name}").command if name == chosen else lambda: None
-        app.command(name, short_help=summary)(command)
+        module = import_module(f"testbed.commands.{name}") if name == chosen else None
+        register = app.command(
+            name, short_help=summary, context_settings=getattr(module, "CONTEXT_SETTINGS", None)
+        )
+        register(module.command if module else lambda: None)
     return app
 
 

@@ -17,6 +17,8 @@ def render(status: Status) -> RenderableType:
     state = ", draining" if status.draining else ""
     title = f"A {status.role} of {status.cell}, one of {status.replicas}: {status.in_flight} in flight{state}"
     parts: list[RenderableType] = [Text(title, style="bold")]
+    if override := status.override:
+        parts.append(Text(f"An operator's override is in force for {override.expires_in_s:.0f} s more."))
     if status.role == "root":
         parts.append(_cells(status))
         parts += [_endpoint(name, endpoint) for name, endpoint in status.endpoints.items()]

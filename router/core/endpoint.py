@@ -91,8 +91,8 @@ class Endpoint:
     def _stay(self, candidates: Sequence[Target], home: Home) -> Target | None:
         """The home cell, if the request would end sooner there. In seconds, whatever the policy."""
         stay = next((target for target in candidates if target.name == home.place), None)
-        if stay is None:
-            return None
+        if stay is None or self.settings.tuning.always_sticky:
+            return stay
         elsewhere_s = min(self._latency_s(target) for target in candidates if target is not stay)
         return stay if self._latency_s(stay) - home.tokens * stay.report.token_s < elsewhere_s else None
 

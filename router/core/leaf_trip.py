@@ -1,5 +1,6 @@
 """One request at a leaf: a server for each attempt, and what the attempts teach."""
 
+import math
 from collections.abc import Sequence
 
 from router.core.affinity import Pin
@@ -46,7 +47,7 @@ class LeafTrip:
             return None
         prefill = pool.engine.prefill
         home, saved = self._warm_server(candidates)
-        saving_s = saved * prefill.scale * prefill.token_s
+        saving_s = math.inf if leaf.settings.tuning.always_sticky else saved * prefill.scale * prefill.token_s
         server = pool.choose(candidates, leaf.settings.tuning.choices, home, saving_s, leaf.rng)
 
         cached = self._common_tokens + (saved if server is home else 0)

@@ -16,6 +16,7 @@ from router.core.catalog import Card
 from router.core.estimator import History
 from router.core.keys import Keys
 from router.core.latency import Estimate
+from router.core.override import Stamped
 from router.core.trip import MAX_ATTEMPTS
 
 T = TypeVar("T")
@@ -88,6 +89,7 @@ class Relayed(Struct, frozen=True, array_like=True):
 class RootGossip(Gossip, frozen=True, kw_only=True):
     busy: bool = False
     reports: tuple[Relayed, ...] = ()
+    override: Stamped | None = None
 
 
 class Sample(Struct, frozen=True, array_like=True):

@@ -13,6 +13,7 @@ from router.core.cell import Cell, Door
 from router.core.endpoint import Endpoint
 from router.core.liveness import Health
 from router.core.messages import Probe, Relayed, Report, RootGossip
+from router.core.override import Order, Overrides
 from router.core.router import BUSY_S, MAX_NEWS, Router, take_all
 from router.core.settings import Settings
 
@@ -32,6 +33,8 @@ class Root(Router[RootGossip]):
         super().__init__(now, cell, settings, rng)
         self.cells: dict[str, Cell] = {}
         self.endpoints: dict[str, Endpoint] = {}
+        self.overrides = Overrides()
+        self._configured, self._order = settings, self.overrides.current(now)
         self._used_at: dict[str, float] = {}
         self._relayed: deque[tuple[Report, float]] = deque(maxlen=MAX_NEWS)
         self._ticked_at = now
@@ -47,14 +50,18 @@ class Root(Router[RootGossip]):
         return bool(self.endpoints)
 
     def configure(self, now: float, settings: Settings, destinations: Mapping[str, Destination]) -> None:
-        self.settings = settings
+        self._configured = settings
         self.cells = {name: self.cells.get(name) or Cell(name) for name in destinations}
         for name, destination in destinations.items():
             cell = self.cells[name]
             cell.gateway, cell.drained = destination.gateway, destination.drained
             cell.list_doors(destination.urls)
             cell.refresh(now, settings.tuning)
-        self._list_endpoints(now)
+        self._settle(now)
+
+    def override(self, now: float, order: Order) -> None:
+        self.overrides.give(now, order, self.replicas.id)
+        self._settle(now)
 
     def use(self, now: float, model: str) -> Endpoint:
         """The endpoint for a new request, brought up to date if it was idle."""
@@ -68,6 +75,8 @@ class Root(Router[RootGossip]):
     def tick(self, now: float) -> list[tuple[Door, Probe]]:
         """Moves everything that time moves, and returns the probes to send if it is this root's turn."""
         self._expire_replicas(now)
+        if self.overrides.current(now) is not self._order:
+            self._settle(now)
         for cell in self.cells.values():
             cell.refresh(now, self.settings.tuning)
         self._used_at = {
@@ -102,11 +111,21 @@ class Root(Router[RootGossip]):
         if not self._relayed and not self._gossip_due(now):
             return None
         reports = tuple(Relayed(report, now - probed_at) for report, probed_at in take_all(self._relayed))
-        return RootGossip(**self._envelope(now), busy=now - self._own_work_at < BUSY_S, reports=reports)
+        busy = now - self._own_work_at < BUSY_S
+        return RootGossip(
+            **self._envelope(now), busy=busy, reports=reports, override=self.overrides.news(now)
+        )
+
+    def forget(self, sender: str) -> None:
+        super().forget(sender)
+        self.overrides.forget(sender)
 
     def _hear(self, now: float, gossip: RootGossip, *, newcomer: bool) -> None:
         if gossip.busy:  # It relies on our turns too.
             self.busy_until = now + BUSY_S
+        self.overrides.hear(now, gossip.sender, gossip.override)
+        if self.overrides.current(now) is not self._order:
+            self._settle(now)
         for relayed in gossip.reports:
             self._apply(now, relayed.report, now - relayed.age_s)
 
@@ -114,6 +133,12 @@ class Root(Router[RootGossip]):
         cell = self.cells.get(report.cell)
         if cell and cell.apply(now, report, probed_at):
             self._list_endpoints(now)
+
+    def _settle(self, now: float) -> None:
+        """Puts in force the fleet file's settings, under the operator's override if there is one."""
+        self._order = self.overrides.current(now)
+        self.settings = self._order.over(self._configured) if self._order else self._configured
+        self._list_endpoints(now)
 
     def _list_endpoints(self, now: float) -> None:
         for endpoint in self.endpoints.values():

@@ -13,6 +13,7 @@ class Tuning(Struct, frozen=True):
     probe_interval_s: Annotated[float, Meta(ge=0.001, le=1)] = 0.02
     flow_step: Annotated[float, Meta(gt=0, le=100)] = 0.06
     count_unseen: bool = True
+    always_sticky: bool = False  # A baseline for experiments: affinity that ignores load.
     choices: Annotated[int, Meta(ge=1)] = 8
     silence_s: Seconds = 2.0
     give_up_s: Seconds = 10.0

@@ -65,6 +65,13 @@ class ServerStatus(Struct):
     models: list[str]
 
 
+class OverrideStatus(Struct):
+    policy: str | None
+    affinity: bool | None
+    expires_in_s: float
+    applied_by: int  # Roots of this cell. Compare with `replicas`.
+
+
 class Status(Struct, kw_only=True):
     version: int = 1
     role: Literal["root", "leaf"]
@@ -74,7 +81,8 @@ class Status(Struct, kw_only=True):
     draining: bool
     in_flight: int
     affinity_keys: int
-    cells: dict[str, CellStatus] = {}  # A root fills these two,
+    override: OverrideStatus | None = None  # A root fills these three,
+    cells: dict[str, CellStatus] = {}
     endpoints: dict[str, EndpointStatus] = {}
     pools: dict[str, PoolStatus] = {}  # and a leaf these.
     servers: dict[str, ServerStatus] = {}
@@ -91,6 +99,9 @@ def describe(now: float, router: Root | Leaf) -> Status:
         affinity_keys=len(router.affinity),
     )
     if isinstance(router, Root):
+        if (news := router.overrides.news(now)) and (order := news.order).ttl_s:
+            applied_by = router.overrides.applied_by
+            status.override = OverrideStatus(order.policy, order.affinity, order.ttl_s, applied_by)
         status.cells = {name: _cell(now, cell) for name, cell in router.cells.items()}
         status.endpoints = {name: _endpoint(now, endpoint) for name, endpoint in router.endpoints.items()}
     else:

@@ -38,10 +38,9 @@ class Front:
             routes |= self._for_routers(self.tier.router_routes(admin=False))
         if admin:
             routes |= self._for_routers(self.tier.router_routes(admin=True))
-            routes |= {
-                "/metrics": self._show_metrics,
-                "/dlb/status": self._for_operators(self._status, trusted),
-            }
+            routes["/metrics"] = self._show_metrics
+            for path, handler in {"/dlb/status": self._status, **self.tier.operator_routes()}.items():
+                routes[path] = self._for_operators(handler, trusted)
 
         async def handle(request: web.BaseRequest) -> web.StreamResponse:
             request_id = headers.request_id(request)

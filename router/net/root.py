@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from random import Random
 from time import monotonic
 
+import msgspec
 from aiohttp import web
 
 from router.config.address import Address
@@ -12,13 +13,16 @@ from router.config.fleet import Fleet
 from router.config.secrets import Secrets
 from router.core import messages
 from router.core.messages import RootGossip
+from router.core.override import Order
 from router.core.root import Destination, Root
 from router.core.root_trip import RootTrip
 from router.core.status import Status, describe
 from router.core.trip import Request, Stickiness
 from router.net import headers
 from router.net.channel import PEERS_PATH
+from router.net.logs import log
 from router.net.probing import Prober
+from router.net.refusal import Refusal
 from router.net.routes import Route
 from router.net.tier import Handler, Tier
 from router.net.upstream import Reply
@@ -47,6 +51,23 @@ class RootTier(Tier[RootGossip]):
 
     def router_routes(self, *, admin: bool) -> Mapping[str, Handler]:
         return {PEERS_PATH: self.peers.listen} if admin else {}
+
+    def operator_routes(self) -> Mapping[str, Handler]:
+        return {"/dlb/override": self._override}
+
+    async def _override(self, request: web.BaseRequest) -> web.Response:
+        """A page in a browser cannot send a PUT or a DELETE to another origin, so none can do this."""
+        if request.method not in ("PUT", "DELETE"):
+            raise Refusal(405, "method_not_allowed", "This route takes a PUT or a DELETE.")
+        try:
+            order = (
+                msgspec.json.decode(await request.read(), type=Order) if request.method == "PUT" else Order(0)
+            )
+        except (ValueError, RecursionError) as error:
+            raise Refusal(400, "bad_body", f"Bad override: {error}") from None
+        self.core.override(monotonic(), order)
+        log.info("override", policy=order.policy, affinity=order.affinity, ttl_s=order.ttl_s)
+        return web.Response(status=204)
 
     def status(self) -> Status:
         return describe(monotonic(), self.core)

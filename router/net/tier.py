@@ -87,7 +87,7 @@ class Tier(ABC, Generic[G]):
         stored = route.response_id or read.previous_response
         follows = name_key(stored) if stored else 0
         model, keys = self.resolve(read.model, follows), None
-        if route.cached and self.fleet.affinity_for(model):
+        if route.cached and self.core.settings.affinity_for(model):
             given = map(request.headers.get, (*SESSION_HEADERS, *self.fleet.session_headers))
             keys = make_keys(
                 read.prompt, model=model, salt=read.salt, session=next(filter(None, given), read.session)
@@ -117,6 +117,10 @@ class Tier(ABC, Generic[G]):
     @abstractmethod
     def router_routes(self, *, admin: bool) -> Mapping[str, Handler]:
         """The routes for other routers that belong on the admin port, or on the main one."""
+
+    def operator_routes(self) -> Mapping[str, Handler]:
+        """Those that need the admin key, besides the status."""
+        return {}
 
     @abstractmethod
     def status(self) -> Status: ...
