@@ -1,0 +1,38 @@
+"""Cores in a known state, with no network between them."""
+
+from random import Random
+
+from router.core.catalog import Card
+from router.core.latency import Estimate, LatencyModel
+from router.core.leaf import Leaf
+from router.core.messages import PoolReport, Report
+from router.core.root import Destination, Root
+from router.core.settings import Settings
+
+CARDS = (Card("m"),)
+
+
+def leaf_with(servers, seed=0, **settings):
+    leaf = Leaf(0, "home", Settings(**settings), Random(seed))
+    leaf.configure(0, leaf.settings, [f"s{index}" for index in range(servers)])
+    for server in leaf.servers.values():
+        leaf.on_models(0, server, CARDS)
+        leaf.on_alive(0, server)
+    leaf.tick(1)
+    return leaf
+
+
+def root_with(cells, seed=0, **settings):
+    root = Root(0, "home", Settings(**settings), Random(seed))
+    root.configure(0, root.settings, {name: Destination([name]) for name in cells})
+    return root
+
+
+def report(root, now, name, rtt_s=0.0, base_s=None, **pool):
+    """Has the root probe a cell, and hear of this load. With `base_s`, the cell has a well-founded model."""
+    cell = root.cells[name]
+    probe = cell.probe(now - rtt_s, cell.doors[name])
+    estimate = base_s and Estimate(LatencyModel(base_s, 4, 1), 0.001 * base_s, weight=100, samples=100)
+    pools = (PoolReport("m", cards=CARDS, estimate=estimate, **{"servers": 1, "token_s": 1e-4} | pool),)
+    root.on_report(now, cell, cell.doors[name], Report(probe=probe.id, cell=name, pools=pools, full=True))
+    root.endpoints["m"].review(now)
