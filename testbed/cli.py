@@ -26,7 +26,7 @@ COMMANDS = {
 }
 
 EXTRAS = {
-    "testbed": {"httpx", "jinja2", "locust", "matplotlib", "psutil"},
+    "testbed": {"httpx", "huggingface_hub", "jinja2", "locust", "matplotlib", "psutil"},
     "cpu": {"torch", "transformers"},
 }
 

@@ -18,7 +18,7 @@ V = TypeVar("V")
 
 MAX_KEYS_KEPT = 200_000
 _KEY_LIFETIME_S = 1200.0
-_MAX_RESPONSES_KEPT = 100_000
+MAX_RESPONSES_KEPT = 100_000
 _RESPONSE_LIFETIME_S = 86_400.0
 _POPULAR = 3
 
@@ -75,7 +75,7 @@ class _Entry(Struct, gc=False):
 class Affinity:
     def __init__(self, now: float, size: int = MAX_KEYS_KEPT) -> None:
         self._entries: Recent[_Entry] = Recent(now, size, _KEY_LIFETIME_S)
-        self._pins: Recent[Pin] = Recent(now, _MAX_RESPONSES_KEPT, _RESPONSE_LIFETIME_S)
+        self._pins: Recent[Pin] = Recent(now, MAX_RESPONSES_KEPT, _RESPONSE_LIFETIME_S)
 
     def __len__(self) -> int:
         return len(self._entries)

@@ -1,0 +1,122 @@
+"""What prefix affinity gains and costs: python benchmarks/affinity.py costs|emulated|vllm"""
+
+import json
+import statistics
+import tempfile
+import time
+import timeit
+import tracemalloc
+from collections import defaultdict
+from collections.abc import Mapping
+from pathlib import Path
+from random import Random
+from typing import Any
+
+import typer
+
+from router.core.affinity import MAX_KEYS_KEPT, MAX_RESPONSES_KEPT, Affinity, Pin
+from router.core.body import read_json
+from router.core.keys import Keys, make_keys
+from testbed.fleet.local import LocalFleet, local_fleet
+from testbed.fleet.spec import CellSpec, Engine, TestbedSpec
+from testbed.load import LoadPlan, Origin, run_load
+from testbed.run.summary import Summary
+
+MODES: dict[str, dict[str, Any]] = {
+    "none": {"affinity": False},
+    "always-sticky": {"tuning": {"always_sticky": True}},
+    "conditional": {},
+}
+RELOAD_S = 2.5
+
+app = typer.Typer(add_completion=False)
+
+
+@app.command()
+def costs() -> None:
+    """The time to make a 100 KB prompt's keys, and the memory of full maps."""
+    rng = Random(0)
+    for count in (1, 10, 40, 100):
+        texts = ("".join(rng.choices("abcdefg \n", k=90_000 // count)) for _ in range(count))
+        data = json.dumps(
+            {"model": "m", "messages": [{"role": "user", "content": t} for t in texts]}
+        ).encode()
+        names = {"data": data, "prompt": read_json(data).prompt, "read": read_json, "keys": make_keys}
+        read_us, keys_us = (
+            min(timeit.repeat(code, globals=names, number=50, repeat=40)) / 50 * 1e6
+            for code in ("read(data)", "keys(prompt, model='m', salt='', session='s')")
+        )
+        print(f"{len(data)} bytes in {count} messages: decoding {read_us:.0f} µs, keys {keys_us:.0f} µs")
+
+    tracemalloc.start()
+    affinity = Affinity(0)
+    for count in range(MAX_KEYS_KEPT):
+        chain = [(rng.getrandbits(64), 300 * (1 + link)) for link in range(3)]
+        affinity.record(count / 1e6, Keys(chain), f"http://server-{count % 9}:8000")
+    for count in range(2 * MAX_RESPONSES_KEPT):
+        affinity.pin(1, rng.getrandbits(64), Pin(f"model-{count % 2}", f"http://server-{count % 9}:8000"))
+    print(f"Both maps at their bounds: at most {tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB")
+
+
+@app.command()
+def emulated(rate: float = 36, duration: float = 40, repeats: int = 3) -> None:
+    """No affinity, always-sticky and conditional, on chat and on a hot session."""
+    cells = {name: CellSpec(servers=3, max_num_seqs=16) for name in ("east", "west")}
+    spec = TestbedSpec(engine=Engine.EMULATED, cells=cells, rtt_ms={"east": {"west": 30}})
+    results = defaultdict(list)
+    with tempfile.TemporaryDirectory() as folder, local_fleet(spec, Path(folder)) as fleet:
+        run(fleet, MODES["conditional"], "chat", rate, 10)  # So that every mode starts with fitted models.
+        for seed in range(repeats):
+            for workload in ("chat", "hot"):
+                for mode, settings in MODES.items():
+                    results[f"{workload}, {mode}"].append(
+                        run(fleet, settings, workload, rate, duration, seed)
+                    )
+    show("Emulated servers", results)
+
+
+@app.command()
+def vllm(servers: int = 4, rate: float = 0.3, duration: float = 240, scale: float = 0.25) -> None:
+    """Prefilled tokens and the time to a first token, on real vLLM with the agent and two leaves."""
+    spec = TestbedSpec(engine=Engine.VLLM, cells={"cell": CellSpec(servers=servers, leaves=2)})
+    with tempfile.TemporaryDirectory() as folder, local_fleet(spec, Path(folder)) as fleet:
+        run(fleet, MODES["conditional"], "sand", rate, 30, scale=scale)
+        modes = ("none", "conditional")
+        show("vLLM", {mode: [run(fleet, MODES[mode], "chat", rate, duration, scale=scale)] for mode in modes})
+
+
+def run(
+    fleet: LocalFleet,
+    settings: Mapping[str, Any],
+    workload: str,
+    rate: float,
+    duration: float,
+    seed: int = 0,
+    scale: float = 1,
+) -> Summary:
+    """Each run's prompts have a salt of their own, so none is warmed by the one before."""
+    fleet.configure(settings)
+    time.sleep(RELOAD_S)
+    origins = [Origin(cell, fleet.url(f"{cell}-root-0")) for cell in fleet.cells]
+    with tempfile.TemporaryDirectory() as folder:
+        plan = LoadPlan(origins, workload, rate, duration, scale=scale, seed=seed)
+        return run_load(plan, Path(folder), check=fleet.check)
+
+
+def show(title: str, results: Mapping[str, list[Summary]]) -> None:
+    print(f"{title}\n| Run | Requests | Errors | Mean latency (each run) | First token | Prefilled | Hits |")
+    for name, runs in results.items():
+        groups = [summary.overall for summary in runs]
+        requests = sum(group.requests for group in groups)
+        prompt, cached = sum(g.prompt_tokens for g in groups), sum(g.cached_tokens or 0 for g in groups)
+        means = [group.mean_s or 0 for group in groups]
+        print(
+            f"| {name} | {requests} | {sum(group.errors for group in groups)} "
+            f"| {statistics.mean(means):.2f} s ({', '.join(f'{mean:.2f}' for mean in means)}) "
+            f"| {statistics.mean(group.ttft.mean_s or 0 for group in groups):.3f} s "
+            f"| {(prompt - cached) / requests:.0f} tokens a request | {cached / prompt:.0%} |"
+        )
+
+
+if __name__ == "__main__":
+    app()
