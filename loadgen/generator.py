@@ -18,8 +18,9 @@ from gevent.pool import Group
 from loadgen.client import ChatClient
 from loadgen.prompts import words
 from loadgen.records import Record, Run
+from loadgen.schedule import schedule
 from loadgen.stream import Failure
-from loadgen.workloads import Session, clipped, sessions
+from loadgen.workloads import Session, clipped
 
 MAX_IN_FLIGHT = 8_000  # Locust asks the system for 10,000 open files.
 
@@ -31,8 +32,7 @@ class Generator:
         self._run = run
         self._on_record = on_record
         self._clients = [ChatClient(origin.url, self.now_s) for origin in plan.origins]
-        weights = [origin.weight for origin in plan.origins]
-        numbered = enumerate(sessions(plan.workload, plan.rate_rps, weights, plan.scale, plan.seed))
+        numbered = enumerate(schedule(plan))
         self._sessions = itertools.islice(numbered, share, None, run.workers)
         self._playing = Group()
         self._stopped = Event()

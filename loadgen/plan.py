@@ -13,6 +13,9 @@ OPTIONAL_FIELDS = ("ignore_eos", "stream_options")
 DRAIN_S = 120.0
 MAX_RATE_RPS = 100_000
 MAX_SCALE = 1_000
+MAX_SPEED = 1_000_000
+MAX_FACTOR = 1_000
+TRACE = "trace"  # The workload of a plan that replays one.
 
 
 class LoadError(Exception):
@@ -27,6 +30,33 @@ class Origin(Struct, frozen=True):
     weight: float = 1.0
 
 
+class Burst(Struct, frozen=True):
+    """For a while, one origin's rate is multiplied. A factor under 1 is a lull."""
+
+    at_s: float
+    for_s: float
+    origin: str
+    factor: float
+
+
+class Spikes(Struct, frozen=True):
+    """For a while, this many more requests arrive at one instant, again and again."""
+
+    at_s: float
+    for_s: float
+    origin: str | None  # None: they are shared between the origins by weight.
+    every_s: float
+    requests: int
+
+
+class Trace(Struct, frozen=True):
+    """A file of real requests. The plan's `scale` multiplies their lengths, and its duration ends them."""
+
+    path: str
+    speed: float = 1.0  # At 2, an hour of it takes half an hour.
+    from_s: float = 0.0  # Where the slice begins, in the trace's own seconds after its first request.
+
+
 class LoadPlan(Struct, frozen=True):
     origins: Sequence[Origin]
     workload: str
@@ -38,17 +68,23 @@ class LoadPlan(Struct, frozen=True):
     drain_s: float = DRAIN_S  # How long the last replies are waited for.
     session_header: bool = False
     omit: Sequence[str] = ()  # Of OPTIONAL_FIELDS.
+    bursts: Sequence[Burst] = ()
+    spikes: Sequence[Spikes] = ()
+    trace: Trace | None = None  # With one, `workload` and `rate_rps` only describe it.
 
 
 def check_plan(plan: LoadPlan) -> None:
-    if plan.workload not in WORKLOADS:
+    if plan.trace:
+        _check_positive("the speed", plan.trace.speed, MAX_SPEED)
+        _check_seconds("the start of the slice", plan.trace.from_s)
+    elif plan.workload not in WORKLOADS:
         raise LoadError(f"unknown workload {plan.workload!r}: choose from {', '.join(WORKLOADS)}")
-    _check_positive("the rate", plan.rate_rps, MAX_RATE_RPS)
+    else:
+        _check_positive("the rate", plan.rate_rps, MAX_RATE_RPS)
     _check_positive("the scale", plan.scale, MAX_SCALE)
     if plan.duration_s is not None:
         _check_positive("the duration", plan.duration_s)
-    if not 0 <= plan.drain_s < math.inf:
-        raise LoadError(f"the drain must be 0 seconds or more, not {plan.drain_s:g}")
+    _check_seconds("the drain", plan.drain_s)
     if not 0 <= plan.seed < 2**63:
         raise LoadError(f"the seed must be from 0 to 2^63 - 1, not {plan.seed}")
     for field in plan.omit:
@@ -62,6 +98,9 @@ def check_plan(plan: LoadPlan) -> None:
         if not 0 <= origin.weight < math.inf:
             raise LoadError(f"the weight of {origin.name!r} must be 0 or more, not {origin.weight:g}")
     _check_positive("the sum of the origins' weights", sum(origin.weight for origin in plan.origins))
+    events: list[Burst | Spikes] = [*plan.bursts, *plan.spikes]
+    for event in events:
+        _check_event(event, names)
 
 
 def parse_origins(targets: Sequence[str], weights: str = "") -> list[Origin]:
@@ -97,6 +136,25 @@ def base_url(text: str) -> str:
         raise LoadError(f"bad URL {text!r}: expected one like http://127.0.0.1:8000")
     path = re.sub(r"/v1(/chat/completions|/models)?$", "", url.path.rstrip("/"))
     return f"{url.scheme}://{url.netloc}{path}"
+
+
+def _check_event(event: Burst | Spikes, origins: list[str]) -> None:
+    kind = "a burst" if isinstance(event, Burst) else "spikes"
+    _check_seconds(f"the start of {kind}", event.at_s)
+    _check_positive(f"the length of {kind}", event.for_s)
+    if event.origin is not None and event.origin not in origins:
+        raise LoadError(f"unknown origin {event.origin!r} for {kind}: choose from {', '.join(origins)}")
+    if isinstance(event, Spikes):
+        _check_positive("the time between spikes", event.every_s)
+        _check_positive("the requests in a spike", event.requests, MAX_RATE_RPS)
+        _check_positive("the rate of spikes' requests", event.requests / event.every_s, MAX_RATE_RPS)
+    elif not 0 <= event.factor <= MAX_FACTOR:
+        raise LoadError(f"the factor of a burst must be from 0 to {MAX_FACTOR:,}, not {event.factor:g}")
+
+
+def _check_seconds(what: str, value_s: float) -> None:
+    if not 0 <= value_s < math.inf:
+        raise LoadError(f"{what} must be 0 seconds or more, not {value_s:g}")
 
 
 def _check_positive(what: str, value: float, limit: float = math.inf) -> None:

@@ -7,7 +7,7 @@ session of one turn. Locust turns the lengths into words; anything else may use 
 import heapq
 import itertools
 import statistics
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from random import Random
 from typing import NamedTuple
 
@@ -30,6 +30,13 @@ class Prefix(Struct, frozen=True):
     tokens: int
 
 
+class Block(NamedTuple):
+    """A stretch of a traced prompt. Two prompts with the same key are the same up to the end of it."""
+
+    key: int
+    tokens: int
+
+
 class Session(Struct, frozen=True):
     start_s: float
     origin: int
@@ -37,6 +44,7 @@ class Session(Struct, frozen=True):
     turns: tuple[Turn, ...]
     prefix: Prefix | None = None
     session_id: str | None = None  # Sent as x-session-id.
+    blocks: tuple[Block, ...] = ()  # How the first turn's prompt begins. They count in its `prompt_tokens`.
 
 
 class Lengths(NamedTuple):
@@ -108,8 +116,23 @@ def clipped(session: Session, max_model_len: int) -> Session:
     wanted = sum(turn.prompt_tokens + turn.output_tokens for turn in turns)
     factor = (room - floor * len(turns)) / wanted
     if factor < 1:
-        turns = tuple(_turn(t.prompt_tokens * factor, t.output_tokens * factor, t.think_s) for t in turns)
-    return replace(session, prefix=prefix, turns=turns)
+        turns = tuple(
+            rounded_turn(t.prompt_tokens * factor, t.output_tokens * factor, t.think_s) for t in turns
+        )
+    blocks = tuple(_within(session.blocks, turns[0].prompt_tokens))
+    return replace(session, prefix=prefix, turns=turns, blocks=blocks)
+
+
+def merged(*streams: Iterable[Session]) -> Iterator[Session]:
+    return iter(heapq.merge(*streams, key=_start_s))
+
+
+def _within(blocks: Sequence[Block], tokens: int) -> Iterator[Block]:
+    for block in blocks:
+        if tokens <= 0:
+            return
+        yield Block(block.key, min(block.tokens, tokens))
+        tokens -= block.tokens
 
 
 def _shifted_gamma(rng: Random) -> float:
@@ -117,7 +140,7 @@ def _shifted_gamma(rng: Random) -> float:
     return 0.1 + rng.gammavariate(2, 0.45)
 
 
-def _turn(prompt_tokens: float, output_tokens: float, think_s: float) -> Turn:
+def rounded_turn(prompt_tokens: float, output_tokens: float, think_s: float = 0.0) -> Turn:
     return Turn(
         max(SHORTEST.prompt_tokens, round(prompt_tokens)),
         max(SHORTEST.output_tokens, round(output_tokens)),
@@ -127,7 +150,7 @@ def _turn(prompt_tokens: float, output_tokens: float, think_s: float) -> Turn:
 
 def _draw_turn(mean: Lengths, scale: float, rng: Random, think_s: float = 0.0) -> Turn:
     prompt_tokens, output_tokens = (tokens * scale * _shifted_gamma(rng) for tokens in mean)
-    return _turn(prompt_tokens, output_tokens, think_s)
+    return rounded_turn(prompt_tokens, output_tokens, think_s)
 
 
 def _lone_requests(deck: Sequence[str]) -> Source:
@@ -150,7 +173,7 @@ def _chat(rate_rps: float, weights: Sequence[float], scale: float, rng: Random) 
     while (session := next(conversations)).start_s < 0:
         if rest := _from_time_zero(session):
             under_way.append(rest)
-    return _merged(sorted(under_way, key=_start_s), itertools.chain([session], conversations))
+    return merged(sorted(under_way, key=_start_s), itertools.chain([session], conversations))
 
 
 def _conversation(start_s: float, origin: int, scale: float, rng: Random) -> Session:
@@ -184,7 +207,7 @@ def _hot(rate_rps: float, weights: Sequence[float], scale: float, rng: Random) -
         Session(at_s, origin, "hot", (_draw_turn(CHAT_TURN, scale, rng),), prefix, session_id="hot")
         for at_s, _ in poisson(rate_rps * HOT_SHARE, weights, rng)
     )
-    return _merged(_chat(rate_rps * (1 - HOT_SHARE), weights, scale, rng), hot)
+    return merged(_chat(rate_rps * (1 - HOT_SHARE), weights, scale, rng), hot)
 
 
 def _prefix(name: str, tokens: float) -> Prefix:
@@ -193,10 +216,6 @@ def _prefix(name: str, tokens: float) -> Prefix:
 
 def _start_s(session: Session) -> float:
     return session.start_s
-
-
-def _merged(*streams: Iterator[Session] | list[Session]) -> Iterator[Session]:
-    return iter(heapq.merge(*streams, key=_start_s))
 
 
 _SOURCES: dict[str, Source] = {
