@@ -5,6 +5,7 @@ the size of the load) is settled later, by `layout` and `sizing`.
 """
 
 import itertools
+import os
 import re
 from collections.abc import Iterator
 from enum import StrEnum
@@ -13,12 +14,14 @@ from typing import Annotated, Literal
 
 import msgspec
 from msgspec import Meta
+from msgspec.structs import replace
 
-from loadgen.plan import MAX_RATE_RPS, MAX_SCALE
+from loadgen.plan import MAX_RATE_RPS, MAX_SCALE, MAX_SPEED
 from loadgen.workloads import WORKLOADS
 from router.config.address import Address
 from router.config.document import Document, Place, unknown
 from router.core.policy import Policy
+from testbed.fleet.events import Burst, Cut, Event, Outage, ServerFault, Spikes
 
 VERSION = 1
 MAX_UTILIZATION = 4
@@ -63,6 +66,12 @@ class CellSpec(msgspec.Struct, frozen=True, kw_only=True):
         return not self.urls and self.servers != 0
 
 
+class TraceSpec(msgspec.Struct, frozen=True, kw_only=True):
+    path: Text  # As written, from the testbed file's folder. Once loaded, from the working directory.
+    speed: Annotated[float, Meta(gt=0, le=MAX_SPEED)] = 1.0
+    from_s: Annotated[float, Meta(ge=0)] = 0.0
+
+
 class LoadSpec(msgspec.Struct, frozen=True, kw_only=True):
     workload: str = "mixed"
     utilization: Positive | None = None
@@ -71,6 +80,7 @@ class LoadSpec(msgspec.Struct, frozen=True, kw_only=True):
     duration_s: Annotated[float, Meta(gt=0, le=MAX_DURATION_S)] = 60.0
     scale: Annotated[float, Meta(gt=0, le=MAX_SCALE)] | None = None
     seed: Annotated[int, Meta(ge=0, lt=2**32)] = 0
+    trace: TraceSpec | None = None  # In place of the workload and its rate.
 
 
 class TestbedSpec(msgspec.Struct, frozen=True, kw_only=True):
@@ -84,6 +94,7 @@ class TestbedSpec(msgspec.Struct, frozen=True, kw_only=True):
     cells: dict[str, CellSpec]
     rtt_ms: dict[str, dict[str, Annotated[float, Meta(ge=0, le=10_000)]]] = {}
     load: LoadSpec = LoadSpec()
+    events: tuple[Event, ...] = ()
 
     def round_trip_ms(self, one: str, other: str) -> float:
         return self.rtt_ms.get(one, {}).get(other, self.rtt_ms.get(other, {}).get(one, 0.0))
@@ -107,10 +118,12 @@ def load_testbed(path: Path) -> TestbedSpec:
     """Raises ConfigError for the first mistake."""
     document = Document(path)
     spec = document.read(TestbedSpec, version=VERSION)
-    spec = msgspec.structs.replace(
-        spec, load=msgspec.structs.replace(spec.load, workload=spec.load.workload.lower())
-    )
-    for place, cause in _mistakes(spec):
+    load = replace(spec.load, workload=spec.load.workload.lower())
+    if load.trace:
+        found = path.parent / os.path.expanduser(load.trace.path)  # noqa: PTH111 (never raises)
+        load = replace(load, trace=replace(load.trace, path=str(found)))
+    spec = replace(spec, load=load)
+    for place, cause in itertools.chain(_mistakes(spec), _in_trace(load, document.keys("load"))):
         raise document.error(place, cause)
     return spec
 
@@ -133,6 +146,9 @@ def _mistakes(spec: TestbedSpec) -> Mistakes:
     yield from _in_urls(spec)
     yield from _in_round_trips(spec)
     yield from _in_load(spec)
+    for index, event in enumerate(spec.events):
+        for place, cause in _in_event(event, spec):
+            yield ("events", index, *place), cause
 
 
 def _in_other_cell(cell: CellSpec) -> Mistakes:
@@ -220,3 +236,38 @@ def _in_load(spec: TestbedSpec) -> Mistakes:
             yield ("load", "origins", name), "the cell has no root for requests to arrive at"
     if not spec.origins():
         yield ("load", "origins"), "every weight is 0"
+
+
+def _in_trace(load: LoadSpec, keys: list[str]) -> Mistakes:
+    if load.trace is None:
+        return
+    for key in "workload", "utilization", "rate_rps":
+        if key in keys:
+            yield ("load", key), "a trace has its own requests and rate; `trace.speed` changes the rate"
+    if not os.path.isfile(load.trace.path):  # noqa: PTH113 (never raises)
+        yield ("load", "trace", "path"), f"there is no file at {load.trace.path}"
+
+
+def _in_event(event: Event, spec: TestbedSpec) -> Mistakes:
+    if event.at_s >= spec.load.duration_s:
+        yield ("at_s",), f"the load ends before then, at {spec.load.duration_s:g} s (`load.duration_s`)"
+    action = event.action
+    place = (event.kind, "cells" if isinstance(action, Cut) else "cell")
+    for name in action.cells if isinstance(action, Cut) else [action.cell]:
+        if name is not None and name not in spec.cells:
+            yield place, unknown("cell", name, spec.cells)
+    match action:
+        case Cut(cells) if len(cells) != 2 or cells[0] == cells[1]:
+            yield place, "a link joins two cells, as in [us-east, eu-west]"
+        case Burst(cell=name) | Spikes(cell=name) if name is not None and name not in spec.origins():
+            yield place, f"no requests arrive at {name}: give it a root, and a weight in `load.origins`"
+        case Spikes(every_s, requests) if requests / every_s > MAX_RATE_RPS:
+            yield (event.kind,), f"comes to more than {MAX_RATE_RPS:,} requests a second"
+        case ServerFault(cell=name, servers=servers):
+            cell = spec.cells[name]
+            if not cell.starts_servers:
+                yield place, f"the testbed starts no server in {name}, and acts only on its own"
+            if not isinstance(action, Outage) and (cell.engine or spec.engine) is not Engine.EMULATED:
+                yield (event.kind,), f"needs `engine: emulated` in {name}"
+            if servers and servers > cell.server_count:
+                yield (event.kind, "servers"), f"{name} has only {cell.server_count}"
