@@ -22,6 +22,15 @@ class CellStatus(Struct):
     leaves: dict[str, str]
 
 
+class Measured(Struct):
+    """The recent requests that met about the same load: one of the bins that the model is fitted to."""
+
+    load: float
+    mean_s: float
+    deviation_s: float
+    weight: float  # How many requests, after decay.
+
+
 class PoolStatus(Struct, kw_only=True):
     """One model in one cell."""
 
@@ -32,6 +41,7 @@ class PoolStatus(Struct, kw_only=True):
     model: LatencyModel | None
     samples: int
     prefill_token_s: float
+    measured: list[Measured] = []  # Only a leaf has these.
 
 
 class RouteStatus(Struct):
@@ -152,7 +162,17 @@ def _pool(now: float, pool: Pool | Target) -> PoolStatus:
         model=estimate.model if estimate else None,
         samples=estimate.samples if estimate else 0,
         prefill_token_s=report.token_s,
+        measured=_measured(pool) if isinstance(pool, Pool) else [],
     )
+
+
+def _measured(pool: Pool) -> list[Measured]:
+    measured = []
+    for b in pool.engine.estimator.history().bins:
+        mean_s = b.latency / b.weight
+        deviation_s = math.sqrt(max(b.squares / b.weight - mean_s**2, 0))
+        measured.append(Measured(b.load / b.weight, mean_s, deviation_s, b.weight))
+    return sorted(measured, key=lambda point: point.load)
 
 
 def _server(now: float, server: Server) -> ServerStatus:
