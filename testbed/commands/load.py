@@ -15,6 +15,7 @@ from testbed.errors import RunError, user_errors
 from testbed.load import LOCUSTFILE, run_load
 from testbed.run.folder import new_folder
 from testbed.run.table import print_json, print_summary
+from testbed.run.timeline import recording
 
 
 def _show_locustfile(asked: bool) -> None:
@@ -85,7 +86,8 @@ def command(
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     folder = new_folder(out)
     try:
-        summary = run_load(plan, folder)
+        with recording(folder, [origin.url for origin in origins]):
+            summary = run_load(plan, folder)
     finally:
         if out is None:
             with contextlib.suppress(OSError):
