@@ -9,10 +9,12 @@ from aiohttp import web
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
 from router.config.secrets import Secret
+from router.core.root import Root
 from router.core.trip import Outcome
 from router.net import headers
 from router.net.call import Call
 from router.net.intake import Intake, Upload
+from router.net.live import LIVE_PATH, show_live_page
 from router.net.logs import log
 from router.net.metrics import Metrics
 from router.net.refusal import Refusal
@@ -39,6 +41,8 @@ class Front:
         if admin:
             routes |= self._for_routers(self.tier.router_routes(admin=True))
             routes["/metrics"] = self._show_metrics
+            if isinstance(self.tier.core, Root):
+                routes[LIVE_PATH] = show_live_page
             for path, handler in {"/dlb/status": self._status, **self.tier.operator_routes()}.items():
                 routes[path] = self._for_operators(handler, trusted)
 

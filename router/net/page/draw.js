@@ -1,0 +1,81 @@
+// Elements, figures and charts. A string only ever becomes a text node, so no name can be markup.
+
+const CHART = { height: 210, left: 48, right: 14, top: 10, bottom: 24 };
+const UNKNOWN = "–";
+
+function fill(element, { colour, width, ...attributes }, children) {
+  if (colour) element.style.color = colour;
+  if (width !== undefined) element.style.width = width;
+  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
+  element.append(...children.flat().filter(Boolean));
+  return element;
+}
+
+const html = (tag, attributes, ...children) => fill(document.createElement(tag), attributes, children);
+const svg = (tag, attributes, ...children) =>
+  fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
+const byId = (id) => document.getElementById(id);
+const swatch = (colour, kind = "") => html("i", { class: `swatch ${kind}`, colour });
+
+const percent = (share) => `${Math.round(100 * share)}%`;
+const counted = (number, noun) => `${number} ${noun}${number === 1 ? "" : "s"}`;
+const round = (number) => String(Number(number.toPrecision(3)));
+
+function shortened(name, length) {
+  const characters = [...name];
+  return characters.length > length ? `${characters.slice(0, length - 1).join("")}…` : name;
+}
+
+function duration(seconds) {
+  if (seconds === null) return UNKNOWN;
+  return seconds >= 1 ? `${seconds.toFixed(2)} s` : `${(1000 * seconds).toFixed(seconds < 0.01 ? 1 : 0)} ms`;
+}
+
+/** Parts of a whole, side by side. */
+function bar(colour, shares) {
+  const kind = (index) => (index < shares.length - 1 ? `part-${index}` : "");
+  const parts = shares.map((share, index) => html("i", { class: kind(index), width: `${100 * share}%` }));
+  return html("span", { class: "bar", colour }, parts);
+}
+
+/** An axis from 0 to a round number that is at least `top`. */
+function axisTo(top, format) {
+  const decade = 10 ** Math.floor(Math.log10(top / 5));
+  const step = decade * [1, 2, 5, 10].find((factor) => 5 * factor * decade >= top);
+  return { ticks: Array.from({ length: Math.ceil(top / step) + 1 }, (_, index) => index * step), format };
+}
+
+/** Each series has a name, a colour, points and perhaps a dot. A point whose y is null breaks the line. */
+function lineChart(container, label, xAxis, yAxis, series) {
+  const { height, left, right, top, bottom } = CHART;
+  const width = container.clientWidth;
+  const scale = ({ ticks }, from, to) => (value) =>
+    (from + ((to - from) * (value - ticks[0])) / (ticks.at(-1) - ticks[0])).toFixed(1);
+  const x = scale(xAxis, left, width - right);
+  const y = scale(yAxis, height - bottom, top);
+  const path = (points) =>
+    points
+      .map(([across, up], index) => {
+        if (up === null) return "";
+        return `${index && points[index - 1][1] !== null ? "L" : "M"}${x(across)},${y(up)}`;
+      })
+      .join("");
+
+  const picture = svg(
+    "svg",
+    { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": label },
+    yAxis.ticks.flatMap((tick) => [
+      svg("line", { class: "grid", x1: left, x2: width - right, y1: y(tick), y2: y(tick) }),
+      svg("text", { x: left - 7, y: y(tick), dy: 4, "text-anchor": "end" }, yAxis.format(tick)),
+    ]),
+    xAxis.ticks.map((tick) =>
+      svg("text", { x: x(tick), y: height - 6, "text-anchor": "middle" }, xAxis.format(tick)),
+    ),
+    series.map(({ colour, points }) => svg("path", { class: "line", colour, d: path(points) })),
+    series.map(
+      ({ colour, dot }) => dot && svg("circle", { class: "dot", colour, cx: x(dot[0]), cy: y(dot[1]), r: 6 }),
+    ),
+  );
+  const keys = series.map(({ name, colour }) => html("span", { class: "key" }, swatch(colour), name));
+  container.replaceChildren(picture, html("p", { class: "keys" }, keys));
+}

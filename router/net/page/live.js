@@ -1,0 +1,134 @@
+// Polls the root's status while the page is in view, and keeps the last minute of it.
+
+const POLL_MS = 250;
+const RETRY_MS = 1000;
+const TIMEOUT_MS = 4000;
+const GAP_S = 2; // A longer wait between two answers is drawn as a gap.
+
+const state = {
+  key: "", // In memory alone: never in a URL or in storage.
+  locked: false,
+  paused: false,
+  status: null,
+  histories: new Map(), // By model.
+};
+
+class Refused extends Error {}
+
+async function fetchStatus() {
+  const reply = await fetch("status", {
+    headers: state.key ? { Authorization: `Bearer ${state.key}` } : {},
+    cache: "no-store",
+    redirect: "error",
+    signal: AbortSignal.timeout(TIMEOUT_MS),
+  });
+  if (reply.status === 401) return null;
+  if (reply.status === 403) throw new Refused((await reply.json()).error.message);
+  if (!reply.ok) throw new Error(`status ${reply.status}`);
+  return reply.json();
+}
+
+/** Returns how long to wait before the next. */
+async function poll() {
+  let status;
+  try {
+    status = await fetchStatus();
+  } catch (error) {
+    if (error instanceof Refused) announce("refused", "bad", error.message);
+    else announce("reconnecting", "bad", "The router is not answering. The page goes on trying.");
+    return RETRY_MS;
+  }
+  if (!status) {
+    lock(state.key ? "The router did not accept that key." : "");
+  } else if (status.version !== 1 || status.role !== "root") {
+    announce("out of date", "bad", "Another kind of router now answers here. Reload the page.");
+  } else if (!state.paused) {
+    remember(status);
+    announce(...(status.draining ? ["draining", "warn"] : ["live", "good"]));
+    render();
+  }
+  return POLL_MS;
+}
+
+function remember(status) {
+  const at = performance.now() / 1000;
+  const histories = Object.entries(status.endpoints).map(([model, endpoint]) => {
+    const moments = (state.histories.get(model) ?? []).filter((moment) => at - moment.at <= HISTORY_S);
+    if (at - moments.at(-1)?.at > GAP_S) moments.push({ at, cells: new Map() });
+    const heard = cellsOf(status, endpoint).filter(({ pool }) => pool);
+    const cells = heard.map(({ name, pool, route }) => [name, { rif: pool.rif, aversion: route.aversion }]);
+    return [model, [...moments, { at, cells: new Map(cells) }]];
+  });
+  state.histories = new Map(histories);
+  state.status = status;
+}
+
+function render() {
+  const { status } = state;
+  if (!status) return;
+  const model = chosenModel(Object.keys(status.endpoints).sort());
+  const endpoint = new Map(Object.entries(status.endpoints)).get(model);
+  const cells = cellsOf(status, endpoint);
+  const facts = [model, `one of ${counted(status.replicas, "root")}`, `${status.in_flight} in flight here`];
+  document.title = `DLB live: ${status.cell}`;
+  byId("title").textContent = `DLB root of ${status.cell}`;
+  byId("subject").textContent = facts.filter(Boolean).join(" · ");
+  byId("fleet").hidden = byId("pause").hidden = false;
+  showPolicy(status, endpoint);
+  showTraffic(status, cells);
+  showCells(endpoint, cells);
+  showHistory(cells, state.histories.get(model) ?? [{ at: 0, cells: new Map() }]);
+  showCurves(cells);
+}
+
+/** The menu is rebuilt only when the models change, or it would close under the pointer. */
+function chosenModel(models) {
+  const menu = byId("model");
+  if (JSON.stringify(models) !== JSON.stringify([...menu.options].map((option) => option.value))) {
+    menu.replaceChildren(...models.map((model) => new Option(model, model, false, model === menu.value)));
+  }
+  menu.hidden = models.length < 2;
+  return menu.value;
+}
+
+function announce(word, tone, problem = "") {
+  const [pill, notice] = [byId("connection"), byId("problem")];
+  if (pill.textContent === word && notice.textContent === problem) return; // A screen reader would repeat it.
+  pill.textContent = word;
+  pill.className = `pill ${tone}`;
+  notice.textContent = problem;
+  notice.hidden = !problem;
+  byId("fleet").classList.toggle("stale", Boolean(problem));
+}
+
+function lock(problem) {
+  Object.assign(state, { key: "", locked: true, status: null });
+  announce("locked", "warn", problem);
+  byId("fleet").hidden = byId("pause").hidden = byId("model").hidden = true;
+  byId("login").hidden = false;
+  byId("key").focus();
+}
+
+byId("login").addEventListener("submit", (event) => {
+  event.preventDefault();
+  // The variable may hold several keys, of which the first is the one to send.
+  const [key] = byId("key").value.trim().split(/[\s,]/);
+  byId("key").value = "";
+  if (!/^[!-~]+$/.test(key)) return lock("A key has only printable ASCII characters.");
+  Object.assign(state, { key, locked: false });
+  byId("login").hidden = true;
+  announce("connecting", "");
+});
+byId("pause").addEventListener("click", () => {
+  state.paused = !state.paused;
+  byId("pause").textContent = state.paused ? "Resume" : "Pause";
+  announce(state.paused ? "paused" : "connecting", "");
+});
+byId("model").addEventListener("change", render);
+addEventListener("resize", render);
+
+for (;;) {
+  const began = performance.now();
+  const wait = document.hidden || state.locked || state.paused ? POLL_MS : await poll();
+  await new Promise((resolve) => setTimeout(resolve, began + wait - performance.now()));
+}

@@ -1,0 +1,193 @@
+// What each part of the page shows of a root's status. The fields are those of router/core/status.py.
+
+const HISTORY_S = 60;
+const COLOURS = 7;
+const CURVE_STEPS = 60;
+const HEARD = ["ready", "draining", "drained"]; // Of any other cell, a root has only old news.
+
+const MECHANISMS = {
+  discrete: "Each request goes to the cell where it costs least.",
+  flow: "Requests are split by weights, which drift towards the cells that cost least.",
+  random: "Each request goes to a cell at random, in proportion to its servers.",
+  local: "Requests stay in this cell, or else go to the least loaded.",
+  mnlb: "Requests go to the nearest cells that have room.",
+};
+const COSTS = {
+  rif: "The cost is requests in flight for each server.",
+  latency: "The cost is the round trip and the predicted latency.",
+  gradient: "The cost is the round trip, the predicted latency, and the delay to other requests.",
+};
+const CHOICES_OF_AUTO = {
+  discrete: "Round trips are short beside a request, so news of a cell is fresh enough to act on.",
+  flow: "Round trips are long beside a request, so acting on each probe would herd.",
+};
+
+/** Every cell that the root may use, with its route if it serves the model. */
+function cellsOf(status, endpoint) {
+  const routes = new Map(Object.entries(endpoint?.cells ?? {}));
+  return Object.keys(status.cells)
+    .sort()
+    .map((name, index) => {
+      const cell = status.cells[name];
+      const route = routes.get(name);
+      const heard = HEARD.includes(cell.health);
+      const health = route?.health ?? (cell.health === "ready" ? "no servers" : cell.health);
+      const pool = heard && route ? route.pool : null;
+      return { ...cell, name, route, pool, health, colour: `var(--c${index % COLOURS})` };
+    });
+}
+
+function showPolicy(status, endpoint) {
+  if (!endpoint) {
+    byId("policy").replaceChildren(html("h2", {}, "This root has found no server yet"));
+    return;
+  }
+  const { policy, in_force: inForce, cost, affinity } = endpoint;
+  const [mechanism, costed] = inForce.split("-");
+  const sentences = [MECHANISMS[mechanism], costed && COSTS[cost]];
+  if (inForce !== policy) {
+    sentences.unshift(cost === "rif" ? "It is still learning the cells' latencies." : CHOICES_OF_AUTO[mechanism]);
+  }
+  const heading = `Policy ${policy}${inForce === policy ? "" : `, now ${inForce}`}`;
+  const parts = [
+    html("h2", {}, `${heading} · affinity ${affinity ? "on" : "off"}`),
+    html("p", {}, sentences.filter(Boolean).join(" ")),
+  ];
+  if (status.override) {
+    const left = `An operator's override is in force for ${Math.ceil(status.override.expires_in_s)} s more`;
+    const reach = `${status.override.applied_by} of ${counted(status.replicas, "root")}`;
+    parts.push(html("p", { class: "warn" }, `${left}, on ${reach}.`));
+  }
+  byId("policy").replaceChildren(...parts);
+}
+
+function showTraffic(status, cells) {
+  const width = byId("traffic").clientWidth;
+  const height = Math.max(CHART.height + 18, 46 * cells.length);
+  const row = height / cells.length;
+  const [from, to] = [Math.min(110, 0.25 * width), width - Math.min(200, 0.45 * width)];
+  const trunk = Math.min(90, row);
+  let top = (height - trunk) / 2;
+
+  const branches = cells.flatMap(({ name, colour, route, health, rtt_s, probe_age_s }, index) => {
+    const share = route?.share ?? 0;
+    const thickness = Math.max(1.5, trunk * share);
+    const [start, end, middle] = [top + (trunk * share) / 2, row * (index + 0.5), (from + to) / 2];
+    top += trunk * share;
+    const d = `M${from},${start}C${middle},${start} ${middle},${end} ${to},${end}`;
+    const note = health === "ready" && probe_age_s !== null ? `${duration(rtt_s)} round trip` : health;
+    return [
+      svg("path", { class: `ribbon ${share < 0.005 ? "unused" : ""}`, colour, d, "stroke-width": thickness }),
+      post(to + 3, end, Math.max(thickness, 14), colour),
+      svg("text", { class: "name", x: to + 15, y: end - 3 }, `${percent(share)} ${shortened(name, 14)}`),
+      svg("text", { x: to + 15, y: end + 13 }, note),
+    ];
+  });
+  const origin = { x: from - 14, "text-anchor": "end" };
+  byId("traffic").replaceChildren(
+    svg(
+      "svg",
+      { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": "Shares of this root's requests" },
+      branches,
+      post(from - 3, height / 2, trunk, "var(--soft)"),
+      svg("text", { ...origin, y: height / 2 - 4 }, "from"),
+      svg("text", { ...origin, class: "name", y: height / 2 + 13 }, shortened(status.cell, 10)),
+    ),
+  );
+}
+
+const post = (x, middle, length, colour) =>
+  svg("path", { class: "node", colour, d: `M${x - 3},${middle - length / 2}h6v${length}h-6z` });
+
+function showCells(endpoint, cells) {
+  const usable = cells.filter((cell) => cell.health === "ready");
+  const dearest = Math.max(1e-9, ...usable.map((cell) => cell.route.cost));
+  const inSeconds = endpoint && endpoint.cost !== "rif";
+  const figure = (value) => html("span", { class: "figure" }, value);
+
+  function cost({ colour, route }) {
+    if (!inSeconds) return [bar(colour, [route.cost / dearest]), figure(route.cost.toFixed(2))];
+    const parts = [route.rtt_s, route.idle_cost, Math.max(0, route.cost - route.rtt_s - route.idle_cost)];
+    return [bar(colour, parts.map((part) => part / dearest)), figure(duration(route.cost))];
+  }
+
+  function saturation({ colour, pool }) {
+    const share = Math.min(1, pool.saturation);
+    return [bar(pool.saturation > 1 ? "var(--warn)" : colour, [share]), figure(pool.saturation.toFixed(2))];
+  }
+
+  const rows = cells.map((cell) => {
+    const { name, colour, health, pool, route } = cell;
+    const leaves = Object.values(cell.leaves);
+    const tone = health === "ready" ? "good" : HEARD.includes(health) ? "warn" : "bad";
+    const plain = (value) => html("td", {}, String(value ?? UNKNOWN));
+    const alarm = (share) => html("td", { class: share >= 0.005 ? "bad" : "" }, route ? percent(share) : UNKNOWN);
+    return html(
+      "tr",
+      {},
+      html("th", { title: name }, swatch(colour), name),
+      html("td", { class: "text" }, html("span", { class: `pill ${tone}` }, health)),
+      plain(pool?.servers),
+      plain(`${leaves.filter((leaf) => leaf === "ready").length} of ${leaves.length}`),
+      plain(pool?.rif),
+      plain(pool && Math.max(0, pool.rif - route.in_flight)),
+      html("td", { class: "text" }, pool?.servers ? saturation(cell) : UNKNOWN),
+      html("td", { class: "text" }, usable.includes(cell) ? cost(cell) : UNKNOWN),
+      alarm(route?.pool.error_rate),
+      alarm(route?.aversion),
+      html("td", {}, figure(duration(cell.probe_age_s))),
+    );
+  });
+  byId("cells").replaceChildren(...rows);
+
+  const parts = inSeconds ? ["round trip", "latency when idle", "added by load"] : [];
+  byId("cost-key").replaceChildren(
+    html("span", { class: "key" }, "Past a saturation of 1, requests queue.", inSeconds && " A cost is:"),
+    ...parts.map((part, index) => html("span", { class: "key" }, swatch("var(--ink)", `part-${index}`), part)),
+  );
+}
+
+/** A moment has the time, and for each cell that was heard from its RIF and its aversion. */
+function showHistory(cells, moments) {
+  const now = moments.at(-1).at;
+  const time = { ticks: [-1, -0.75, -0.5, -0.25, 0].map((part) => part * HISTORY_S) };
+  time.format = (seconds) => (seconds ? `−${-seconds} s` : "now");
+  const seriesOf = (field) =>
+    cells.map(({ name, colour }) => ({
+      name,
+      colour,
+      points: moments.map((moment) => [moment.at - now, moment.cells.get(name)?.[field] ?? null]),
+    }));
+
+  const rif = seriesOf("rif");
+  const most = Math.max(5, ...rif.map(({ points }) => Math.max(...points.map(([, value]) => value))));
+  lineChart(byId("rif"), "Requests in flight over time", time, axisTo(most, round), rif);
+  const chance = { ticks: [0, 0.25, 0.5, 0.75, 1], format: percent };
+  lineChart(byId("aversion"), "Aversion over time", time, chance, seriesOf("aversion"));
+}
+
+/** The formula of router/core/latency.py. */
+function latency({ base_s, knee, softness }, load) {
+  const z = (load - knee) / softness;
+  return base_s * (1 + (softness * (Math.max(z, 0) + Math.log1p(Math.exp(-Math.abs(z))))) / knee);
+}
+
+function showCurves(cells) {
+  const learned = cells.filter(({ pool }) => pool?.model);
+  if (!learned.length) {
+    byId("curves").replaceChildren(html("p", {}, "None yet: a cell learns from the requests that it completes."));
+    return;
+  }
+  const loadOf = (pool) => pool.rif / (pool.servers || 1);
+  const loads = axisTo(Math.max(...learned.flatMap(({ pool }) => [2 * pool.model.knee, loadOf(pool)])), round);
+  const steps = Array.from({ length: CURVE_STEPS + 1 }, (_, step) => (step / CURVE_STEPS) * loads.ticks.at(-1));
+  const series = learned.map(({ name, colour, pool }) => ({
+    name: `${name} (${counted(pool.samples, "sample")})`,
+    colour,
+    points: steps.map((load) => [load, latency(pool.model, load)]),
+    dot: [loadOf(pool), latency(pool.model, loadOf(pool))],
+  }));
+  const slowest = Math.max(...series.map(({ points }) => points.at(-1)[1]));
+  const format = (seconds) => (slowest < 0.5 ? `${round(1000 * seconds)} ms` : `${round(seconds)} s`);
+  lineChart(byId("curves"), "Latency against load", loads, axisTo(slowest, format), series);
+}
