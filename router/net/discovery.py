@@ -1,10 +1,11 @@
-"""Turns the addresses that stand for many, such as `dns://`, into those that they stand for just now."""
+"""Turns the addresses that stand for many, `dns://` and `k8s://`, into those that they stand for now."""
 
 import asyncio
 import socket
 from collections.abc import AsyncIterator, Callable, Iterable
 
 from router.config.address import Address
+from router.net.kubernetes import Members, watch_service
 from router.net.logs import log
 from router.net.tasks import Tasks
 
@@ -15,11 +16,11 @@ _NO_RECORDS = (socket.EAI_NONAME, socket.EAI_NODATA)
 class Discovery:
     def __init__(self, changed: Callable[[], None]) -> None:
         self._changed = changed
-        self._found: dict[Address, list[Address]] = {}
+        self._found: dict[Address, Members] = {}
         self._watches = Tasks(self._watch)
 
     def follow(self, addresses: Iterable[Address]) -> None:
-        self._found = {address: self._found.get(address, []) for address in addresses if address.every_record}
+        self._found = {one: self._found.get(one, Members()) for one in addresses if one.every_record}
         self._watches.follow(self._found)
 
     async def close(self) -> None:
@@ -27,17 +28,25 @@ class Discovery:
 
     def expand(self, addresses: Iterable[Address]) -> dict[str, Address]:
         """By URL, which is how the core knows them."""
-        return {one.url: one for address in addresses for one in self._found.get(address, [address])}
+        return {one.url: one for address in addresses for one in self._members(address).usable}
+
+    def peers(self, addresses: Iterable[Address]) -> set[Address]:
+        """Also those that are leaving. Until it exits, a replica holds requests and takes its turns."""
+        found = map(self._members, addresses)
+        return {one for members in found for one in (*members.usable, *members.leaving)}
+
+    def _members(self, address: Address) -> Members:
+        return self._found.get(address, Members((address,)))
 
     async def _watch(self, address: Address) -> None:
-        async for found in _dns_records(address):
+        async for found in watch_service(address) if address.service else _dns_records(address):
             if found != self._found[address]:
-                log.info("addresses changed", name=address.host, count=len(found))
+                log.info("addresses changed", name=address.host, count=len(found.usable))
                 self._found[address] = found
                 self._changed()
 
 
-async def _dns_records(address: Address) -> AsyncIterator[list[Address]]:
+async def _dns_records(address: Address) -> AsyncIterator[Members]:
     """A name with no records has no addresses. A resolver's failure changes nothing."""
     logged = None
     while True:
@@ -48,10 +57,10 @@ async def _dns_records(address: Address) -> AsyncIterator[list[Address]]:
                 log.warning("name not resolved", name=address.host, cause=error.strerror)
             logged = error.errno
             if error.errno in _NO_RECORDS:
-                yield []
+                yield Members()
         else:
             # A host with both kinds of address would otherwise be counted twice.
             ipv4 = [record for record in records if record[0] == socket.AF_INET]
-            yield sorted({address.at(str(record[4][0])) for record in ipv4 or records})
+            yield Members(tuple(sorted({address.at(str(record[4][0])) for record in ipv4 or records})))
             logged = None
         await asyncio.sleep(_DNS_INTERVAL_S)

@@ -100,7 +100,7 @@ class LeafTier(Tier[LeafGossip]):
         servers = self._discovery.expand(cell.servers)
         self._connect_to(servers)
         self.core.configure(monotonic(), self.fleet, servers)
-        self.peers.follow(self._discovery.expand(cell.leaves).values())
+        self.peers.follow(self._discovery.peers(cell.leaves))
         self._follow_core()
 
     def _advance(self, now: float) -> None:

@@ -87,7 +87,7 @@ class RootTier(Tier[RootGossip]):
                 self._connect_to(found)
                 destinations[name] = Destination(found, gateway=cell.gateway in entrances, drained=cell.drain)
         self.core.configure(monotonic(), self.fleet, destinations)
-        self.peers.follow(self._discovery.expand(self.fleet.cells[origin].roots).values())
+        self.peers.follow(self._discovery.peers(self.fleet.cells[origin].roots))
         self._follow_core()
 
     def _advance(self, now: float) -> None:
