@@ -5,6 +5,7 @@ from typing import Literal
 
 from msgspec import Struct
 
+from router.core.bounds import Amount, Positive
 from router.core.cell import Cell, Target
 from router.core.endpoint import Endpoint
 from router.core.latency import PRIOR, LatencyModel
@@ -25,10 +26,10 @@ class CellStatus(Struct):
 class Measured(Struct):
     """The recent requests that met about the same load: one of the bins that the model is fitted to."""
 
-    load: float
-    mean_s: float
-    deviation_s: float
-    weight: float  # How many requests, after decay.
+    load: Amount
+    mean_s: Amount
+    deviation_s: Amount
+    weight: Positive  # How many requests, after decay.
 
 
 class PoolStatus(Struct, kw_only=True):

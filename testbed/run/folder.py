@@ -15,10 +15,13 @@ from loadgen.records import (
 )
 from testbed.errors import UserError, user_errors
 from testbed.run.page import render_page
-from testbed.run.reader import read_records, read_run
+from testbed.run.reader import read_records, read_run, read_timeline
+from testbed.run.readings import TIMELINE_FILE
 from testbed.run.summary import Summary, summarize
 
 RUNS = Path("runs")
+
+_FILES = (REQUESTS_FILE, RUN_FILE, TIMELINE_FILE, SUMMARY_FILE, REPORT_FILE)
 
 
 def new_folder(out: Path | None) -> Path:
@@ -28,9 +31,7 @@ def new_folder(out: Path | None) -> Path:
             return make_folder(RUNS)
     try:
         out.mkdir(parents=True, exist_ok=True)
-        taken = [
-            name for name in (REQUESTS_FILE, RUN_FILE, SUMMARY_FILE, REPORT_FILE) if (out / name).exists()
-        ]
+        taken = [name for name in _FILES if (out / name).exists()]
     except OSError as error:
         raise UserError(f"cannot make the folder {out}: {error.strerror}") from error
     if taken:
@@ -46,11 +47,12 @@ def write_report(folder: Path, *, stopped_by: str | None = None) -> Summary:
     run.stopped_by = stopped_by or run.stopped_by
     records = read_records(folder, unfinished=run.duration_s is None)
     summary = summarize(run, records)
+    page = render_page(run, summary, records, read_timeline(folder))
     try:
         if stopped_by:
             write_json(folder / RUN_FILE, run)
         write_json(folder / SUMMARY_FILE, summary)
-        write_whole(folder / REPORT_FILE, render_page(run, summary, records).encode())
+        write_whole(folder / REPORT_FILE, page.encode())
     except OSError as error:
         raise UserError(f"cannot write the report in {folder}: {error.strerror}") from error
     return summary

@@ -6,10 +6,12 @@ import jinja2
 
 from loadgen.records import Record, Run
 from testbed.run import plots, wording
+from testbed.run.over_time import OverTime
+from testbed.run.readings import Timeline
 from testbed.run.summary import Summary, grouped
 
 
-def render_page(run: Run, summary: Summary, records: Sequence[Record]) -> str:
+def render_page(run: Run, summary: Summary, records: Sequence[Record], timeline: Timeline) -> str:
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("testbed.run"),
         autoescape=True,
@@ -18,13 +20,18 @@ def render_page(run: Run, summary: Summary, records: Sequence[Record]) -> str:
         lstrip_blocks=True,
     )
     templates.filters |= {"duration": wording.duration, "percent": wording.percent, "count": "{:,}".format}
+    over_time = OverTime(summary, records, timeline)
     return templates.get_template("report.html.jinja").render(
         run=run,
         summary=summary,
         wording=wording,
         colours=plots.colours,
         distributions=_distributions(records),
-        timelines=_timelines(summary, records),
+        events=over_time.events(),
+        policies=over_time.policies(),
+        timelines=over_time.charts(),
+        curves=timeline.curves,
+        curve_charts=plots.latency_curves(dict(sorted(timeline.curves.items())), over_time.colours),
         settings=_settings(run),
     )
 
@@ -35,23 +42,6 @@ def _distributions(records: Sequence[Record]) -> list[plots.Chart]:
         plots.distribution("End to end", workloads, lambda record: record.latency_s),
         plots.distribution("Time to first token", workloads, lambda record: record.ttft_s),
         plots.distribution("Time per token", workloads, lambda record: record.time_per_token_s),
-    ]
-    return [chart for chart in charts if chart]
-
-
-def _timelines(summary: Summary, records: Sequence[Record]) -> list[plots.Chart]:
-    if not records:
-        return []
-    if summary.cells:
-        place, places = "cell", grouped(records, lambda record: record.cell)
-        if unplaced := [record for record in records if not record.cell]:
-            places["(no cell)"] = unplaced
-    else:
-        place, places = "origin", grouped(records, lambda record: record.origin)
-    charts = [
-        plots.arrivals(records, summary.duration_s, summary.elapsed_s),
-        plots.in_flight(f"Requests in flight, by {place}", places, summary.elapsed_s),
-        plots.latencies(grouped(records, lambda record: record.workload), summary.elapsed_s),
     ]
     return [chart for chart in charts if chart]
 

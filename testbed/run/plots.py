@@ -20,20 +20,20 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from loadgen.records import Record
+from testbed.run.readings import Curve
 
 # Okabe and Ito's colours, which stay distinct under colour blindness. Red is kept for failures.
 PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#7a5c00", "#332288")
+INK = "#1b2430"
 NEUTRAL = "#8a94a0"
 FAILED = "#c62828"
 
 # However long the run, a chart has at most this much in it.
 CURVE_POINTS = 400
 SCATTER_POINTS = 1_500
-TIME_STEPS = 240
-RATE_BINS = 60
 
 THIRD = (3.5, 2.5)
-WIDE = (10.5, 1.9)
+WIDE = (10.5, 1.7)
 STYLE: dict[Any, object] = {
     "svg.fonttype": "none",
     "svg.hashsalt": "dlb",  # The same run gives the same page.
@@ -46,12 +46,22 @@ STYLE: dict[Any, object] = {
     "axes.grid": True,
     "axes.axisbelow": True,
     "grid.color": "#e8ebef",
+    "axes.labelcolor": "#55606c",
     "xtick.color": "#55606c",
     "ytick.color": "#55606c",
     "ytick.left": False,
 }
 
 Groups = Mapping[str, Sequence[Record]]
+Values = NDArray[np.float64]
+Series = Mapping[str, Values]
+
+
+class Span(Struct):
+    """The time axis that a run's charts share."""
+
+    end_s: float
+    events: list[tuple[float, float]]  # When each starts and ends.
 
 
 class Chart(Struct):
@@ -84,34 +94,31 @@ def distribution(title: str, groups: Groups, measure: Callable[[Record], float |
         return Chart(title, _data_url(axes, left=0.13, bottom=0.11, right=0.94), legend)
 
 
-def arrivals(records: Sequence[Record], duration_s: float, elapsed_s: float) -> Chart:
-    bins = min(RATE_BINS, max(10, len(records) // 4))
-    edges = np.linspace(0, duration_s or elapsed_s or 1, bins + 1)
-    failures = [record for record in records if record.error]
-    legend = {"sent": NEUTRAL} | ({"of which failed": FAILED} if failures else {})
+def stacked(
+    title: str, span: Span, edges_s: Values, series: Series, legend: dict[str, str], *, shares: bool = False
+) -> Chart:
+    """Each series has a value for every gap between two edges."""
     with _axes(WIDE) as axes:
-        for some, colour in zip((records, failures), legend.values(), strict=False):
-            counts, _ = np.histogram([record.scheduled_s for record in some], edges)
-            axes.bar(edges[:-1], counts / edges[1], edges[1], align="edge", color=colour, edgecolor="white")
-        axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
-        return _timeline("Requests a second", axes, elapsed_s, legend)
+        floor = np.zeros(len(edges_s) - 1)
+        for name, colour in legend.items():
+            axes.stairs(floor + series[name], edges_s, baseline=floor, fill=True, color=colour, linewidth=0)
+            floor = floor + series[name]
+        _value_axis(axes, shares=shares, top=1)
+        return _timeline(title, axes, span, legend)
 
 
-def in_flight(title: str, groups: Groups, elapsed_s: float) -> Chart:
-    times_s = np.linspace(0, elapsed_s, TIME_STEPS)
-    legend = colours(groups)
-    counts = [
-        np.searchsorted(sorted(r.scheduled_s for r in records), times_s, side="right")
-        - np.searchsorted(sorted(r.scheduled_s + r.latency_s for r in records), times_s, side="right")
-        for records in groups.values()
-    ]
+def lines(
+    title: str, span: Span, times_s: Values, series: Series, legend: dict[str, str], *, shares: bool = False
+) -> Chart:
+    """A value that is NaN leaves a gap."""
     with _axes(WIDE) as axes:
-        axes.stackplot(times_s, counts, colors=list(legend.values()), step="post", alpha=0.85, linewidth=0)
-        axes.yaxis.set_major_locator(MaxNLocator(4, integer=True))
-        return _timeline(title, axes, elapsed_s, legend)
+        for name, colour in legend.items():
+            axes.plot(times_s, series[name], color=colour, linewidth=1.5, zorder=3)
+        _value_axis(axes, shares=shares, top=1.03)
+        return _timeline(title, axes, span, legend)
 
 
-def latencies(groups: Groups, elapsed_s: float) -> Chart | None:
+def latencies(groups: Groups, span: Span) -> Chart | None:
     served = {name: [r for r in records if not r.error and r.latency_s] for name, records in groups.items()}
     legend = {name: colour for name, colour in colours(groups).items() if served[name]}
     if not legend:
@@ -123,7 +130,34 @@ def latencies(groups: Groups, elapsed_s: float) -> Chart | None:
             axes.plot(*points.T, ".", color=colour, alpha=0.7, markersize=7, markeredgewidth=0)
         _time_axis(axes, "y", np.array([r.latency_s for records in served.values() for r in records]))
         title = "End-to-end latency, by time of arrival" + (f" (one request in {step})" if step > 1 else "")
-        return _timeline(title, axes, elapsed_s, legend)
+        return _timeline(title, axes, span, legend)
+
+
+def latency_curves(curves: Mapping[str, Curve], legend: dict[str, str]) -> list[Chart]:
+    """Each cell's model over its samples, all on the same axes so that cells can be compared."""
+    points = [point for curve in curves.values() for point in curve.measured]
+    widest = max(
+        [*(1.5 * curve.model.knee for curve in curves.values()), *(p.load for p in points)], default=1
+    )
+    loads = np.linspace(0, 1.05 * widest, CURVE_POINTS // 4)
+    fitted_s = {name: [*map(curve.model.latency_s, loads)] for name, curve in curves.items()}
+    slowest_s = max([*(times_s[-1] for times_s in fitted_s.values()), *(p.mean_s for p in points)], default=1)
+    heaviest = max((point.weight for point in points), default=1)
+    charts = []
+    for name, curve in curves.items():
+        with _axes(THIRD) as axes:
+            for point in curve.measured:
+                at, size = (point.load, point.mean_s), 2.5 + 7 * math.sqrt(point.weight / heaviest)
+                axes.errorbar(*at, point.deviation_s, color=legend[name], alpha=0.25, linewidth=1.5)
+                axes.plot(*at, "o", color=legend[name], alpha=0.8, markersize=size, markeredgewidth=0)
+            axes.plot(loads, fitted_s[name], color=INK, linewidth=1.5)
+            axes.axvline(curve.model.knee, color=NEUTRAL, linewidth=1, linestyle=":")
+            _time_axis(axes, "y", np.array([slowest_s]))
+            axes.set(xlim=(-0.03 * widest, loads[-1]), xlabel="requests in flight for each server")
+            axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+            url = _data_url(axes, left=0.16, bottom=0.18, right=0.96)
+            charts.append(Chart(name, url, {name: legend[name]}))
+    return charts
 
 
 @contextmanager
@@ -134,7 +168,7 @@ def _axes(size: tuple[float, float]) -> Iterator[Axes]:
         yield Figure(figsize=size).add_subplot()
 
 
-def _time_axis(axes: Axes, which: str, times_s: NDArray[np.float64]) -> None:
+def _time_axis(axes: Axes, which: str, times_s: Values) -> None:
     """Logarithmic only if the times span so much that a plain scale would hide the short ones."""
     axis = axes.xaxis if which == "x" else axes.yaxis
     span = times_s.max() / times_s.min()
@@ -148,8 +182,21 @@ def _time_axis(axes: Axes, which: str, times_s: NDArray[np.float64]) -> None:
     axis.set_major_formatter(lambda s, _: f"{1000 * s:g} ms" if 0 < s < 1 else f"{s:g} s" if s else "0")
 
 
-def _timeline(title: str, axes: Axes, elapsed_s: float, legend: dict[str, str]) -> Chart:
-    axes.set_xlim(0, elapsed_s or 1)
+def _value_axis(axes: Axes, *, shares: bool, top: float) -> None:
+    if shares:
+        axes.set(ylim=(0, top), yticks=[0, 0.25, 0.5, 0.75, 1])
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+    else:
+        axes.set_ylim(bottom=0)
+        axes.yaxis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 2, 5, 10]))
+
+
+def _timeline(title: str, axes: Axes, span: Span, legend: dict[str, str]) -> Chart:
+    for start_s, end_s in span.events:
+        axes.axvspan(start_s, end_s, color=INK, alpha=0.06, linewidth=0, zorder=2)
+        for edge_s in {start_s, end_s}:
+            axes.axvline(edge_s, color=INK, linewidth=0.8, linestyle=(0, (3, 2)), zorder=4)
+    axes.set_xlim(0, span.end_s)
     axes.xaxis.set_major_formatter("{x:,g} s")
     axes.xaxis.grid(False)
     return Chart(title, _data_url(axes, left=0.06, bottom=0.14, right=0.98), legend)

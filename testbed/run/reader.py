@@ -6,12 +6,15 @@ import io
 import math
 import re
 import unicodedata
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import msgspec
 
 from loadgen.records import REQUESTS_FILE, RUN_FILE, SUMMARY_FILE, VERSION, Record, Run, unquoted
 from testbed.errors import UserError
+from testbed.run.readings import TIMELINE_FILE, TIMELINE_VERSION, Timeline
 
 _FIELDS = {field.name: field for field in msgspec.structs.fields(Record)}
 _TEXT = {name for name, field in _FIELDS.items() if field.type is str}
@@ -24,14 +27,16 @@ def read_run(folder: Path) -> Run:
     """From `run.json`, or failing that from the copy of it in `summary.json`."""
     from_summary = not (folder / RUN_FILE).exists() and (folder / SUMMARY_FILE).exists()
     path = folder / (SUMMARY_FILE if from_summary else RUN_FILE)
-    try:
-        document = msgspec.json.decode(_read_text(path))
-        version = document.get("version") if isinstance(document, dict) else None
-        if version != VERSION:
-            raise UserError(f"{path}: this release reads version {VERSION}, and the file's is {version!r}")
+    with _versioned(path, VERSION) as document:
         return msgspec.convert(document.get("run") if from_summary else document, Run)
-    except msgspec.DecodeError as error:
-        raise UserError(f"{path}: {error}") from error
+
+
+def read_timeline(folder: Path) -> Timeline:
+    """An empty one where no router was sampled."""
+    if not (folder / TIMELINE_FILE).exists():
+        return Timeline()
+    with _versioned(folder / TIMELINE_FILE, TIMELINE_VERSION) as document:
+        return msgspec.convert(document, Timeline)
 
 
 def read_records(folder: Path, *, unfinished: bool = False) -> list[Record]:
@@ -51,6 +56,19 @@ def read_records(folder: Path, *, unfinished: bool = False) -> list[Record]:
     except (ValueError, csv.Error) as error:
         line = text.count("\n", 0, header.start()) + rows.line_num
         raise UserError(f"{path}, line {line}: {error}") from error
+
+
+@contextmanager
+def _versioned(path: Path, expected: int) -> Iterator[dict[str, object]]:
+    """Yields a JSON file's object. A fault in it, found here or by the caller, is told with its path."""
+    try:
+        document = msgspec.json.decode(_read_text(path))
+        version = document.get("version") if isinstance(document, dict) else None
+        if version != expected:
+            raise UserError(f"{path}: this release reads version {expected}, and the file's is {version!r}")
+        yield document
+    except msgspec.DecodeError as error:
+        raise UserError(f"{path}: {error}") from error
 
 
 def _read_text(path: Path) -> str:

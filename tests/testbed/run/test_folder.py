@@ -43,7 +43,7 @@ def test_a_version_1_folder_gives_the_summary_that_it_always_gave_and_a_whole_pa
         ElementTree.fromstring(base64.b64decode(s.removeprefix("data:image/svg+xml;base64,")))
         for s in sources
     ]
-    assert len(charts) == 6
+    assert len(charts) == 8
 
 
 def test_names_stay_text_in_the_table_and_the_page(tmp_path, capsys):
