@@ -88,5 +88,9 @@ class Listener:
         connection.handling, connection.receiving_since = True, None
         try:
             return await self._handler(request)
+        except ConnectionError:
+            if connection.transport and not connection.transport.is_closing():
+                raise
+            return web.Response()  # The caller has gone, which aiohttp would log as our own crash.
         finally:
             connection.handling = not request.content.is_eof()  # aiohttp reads the rest, and then closes.

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import socket
 from contextlib import asynccontextmanager, suppress
 from time import monotonic
 
@@ -438,3 +439,16 @@ async def test_bad_peer_messages_neither_stop_a_router_nor_poison_it(rig):
         assert (rig.leaf.tier.status().pools["m"].rif, rig.leaf.tier.status().pools["m"].samples) == (2, 0)
         assert (await rig.ask()).status == 200
     await rig.settled()
+
+
+async def test_a_caller_that_has_already_hung_up_is_no_error(rig, caplog):
+    """A router that thaws finds many of these."""
+    await rig.simple()
+    leaf = Address.parse(rig.url(rig.leaf))
+    with socket.create_connection((leaf.host, leaf.port)) as caller:  # This blocks the leaf's loop too.
+        caller.sendall(
+            b"GET /dlb/probes HTTP/1.1\r\nhost: leaf\r\nconnection: upgrade\r\nupgrade: websocket\r\n"
+            b"sec-websocket-version: 13\r\nsec-websocket-key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\r\n"
+        )
+    assert [(await rig.ask()).status for _ in range(3)] == [200] * 3
+    assert not [record for record in caplog.records if record.exc_info]
