@@ -64,7 +64,7 @@ class Front:
     async def _serve(self, request: web.BaseRequest, request_id: str) -> web.StreamResponse:
         started_at, tier = monotonic(), self.tier
         own = [(headers.REQUEST_ID, request_id)]
-        if tier.core.draining:
+        if last := tier.core.draining:
             own.append(("Connection", "close"))
         if request.method == "GET" and (request.path + "/").startswith(_MODELS + "/"):
             self._admit(request)
@@ -87,7 +87,8 @@ class Front:
             finally:
                 self.calls.discard(call)
                 self._account(call, started_at)
-        if tier.core.draining:
+        # Headers that have gone out promised the connection, and the client may be reusing it already.
+        if last or (tier.core.draining and not response.prepared):
             response.force_close()
         return response
 

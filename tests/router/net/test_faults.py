@@ -452,3 +452,24 @@ async def test_a_caller_that_has_already_hung_up_is_no_error(rig, caplog):
         )
     assert [(await rig.ask()).status for _ in range(3)] == [200] * 3
     assert not [record for record in caplog.records if record.exc_info]
+
+
+async def test_a_drain_closes_no_connection_that_the_client_was_told_it_could_keep(rig):
+    (server,) = await rig.simple()
+    server.script = held_stream(release := asyncio.Event())
+    root, body = Address.parse(rig.url()), json.dumps(chat()).encode()
+    request = b"POST /v1/completions HTTP/1.1\r\nhost: root\r\ncontent-length: %d\r\n\r\n%b" % (
+        len(body),
+        body,
+    )
+    reader, writer = await asyncio.open_connection(root.host, root.port)
+    writer.write(request)
+    assert b"close" not in await reader.readuntil(b"\r\n\r\n")
+    draining = asyncio.create_task(rig.root.drain())
+    release.set()
+    await reader.readuntil(b"0\r\n\r\n")
+    writer.write(request)
+    last = await reader.read()
+    writer.close()
+    assert b"Connection: close" in last and DONE in last
+    await draining
