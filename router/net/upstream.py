@@ -40,6 +40,7 @@ class Reply:
         self.received = 0
         self.complete = False
         self.paused = False
+        self.dropped = False  # By this end.
         self.sink: Callable[[bytes], None] | None = None
         self._connection: _Connection | None = connection
         self._waiter: asyncio.Future[None] | None = None
@@ -83,7 +84,7 @@ class Reply:
     def close(self) -> None:
         """Drops the connection unless the reply is complete, which tells the server to stop working."""
         if self._connection:
-            self._connection.reply = None
+            self.dropped, self._connection.reply = True, None
             self._connection.transport.abort()
             self.detach()
 
@@ -212,7 +213,7 @@ class Upstream:
             sent(reply := connection.send(head, body))
             await reply.progress()
             # A connection that the server closed just as it was reused is nobody's failure.
-            if reply.received or monotonic() - sent_at > _STALE_WITHIN_S:
+            if reply.received or reply.dropped or monotonic() - sent_at > _STALE_WITHIN_S:
                 return reply
             break
         sent(reply := (await self._connect()).send(head, body))

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import math
 import socket
 from contextlib import asynccontextmanager, suppress
 from time import monotonic
@@ -12,7 +13,7 @@ import pytest
 from router.config.address import Address
 from router.core import messages
 from router.core.messages import Handoff
-from router.net import discovery
+from router.net import discovery, upstream
 from router.net.service import Role
 from tests.support.backend import DONE, Backend, event, failing, hanging, token
 from tests.support.rig import chat
@@ -473,3 +474,14 @@ async def test_a_drain_closes_no_connection_that_the_client_was_told_it_could_ke
     writer.close()
     assert b"Connection: close" in last and DONE in last
     await draining
+
+
+async def test_a_request_that_outlasts_the_drain_gets_a_503_and_is_not_sent_again(rig, monkeypatch):
+    monkeypatch.setattr(upstream, "_STALE_WITHIN_S", math.inf)  # However slow the machine is.
+    (server,) = await rig.simple()
+    await rig.ask()
+    server.script = hanging
+    asking = asyncio.create_task(rig.ask())
+    await eventually(lambda: len(server.requests) == 2)
+    await rig.stop(rig.root)
+    assert ((await asking).status, len(server.requests)) == (503, 2)
