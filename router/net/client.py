@@ -1,5 +1,6 @@
 """aiohttp's client, for everything off the request path: health checks, probes and gossip."""
 
+import errno
 import ssl
 from collections.abc import Mapping
 from contextlib import AbstractAsyncContextManager
@@ -57,6 +58,11 @@ def cause_of(error: BaseException) -> str:
     if isinstance(error, aiohttp.ClientResponseError):
         return f"status {error.status}" + (": is DLB_FLEET_SECRET the same?" if error.status == 401 else "")
     return str(error) or type(error).__name__
+
+
+def has_vanished(error: BaseException) -> bool:
+    """Whether there is no route to the host. One that refuses has reset its connections, but this has not."""
+    return isinstance(error, OSError) and error.errno in (errno.EHOSTUNREACH, errno.ENETUNREACH)
 
 
 def _tls_name(address: Address) -> str | None:

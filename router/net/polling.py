@@ -21,7 +21,7 @@ from router.core.catalog import Card
 from router.core.keys import Keys
 from router.core.leaf import Leaf
 from router.core.pool import Server
-from router.net.client import FAILURES, Client, cause_of
+from router.net.client import FAILURES, Client, cause_of, has_vanished
 from router.net.logs import log
 
 _HEALTH_INTERVAL_S = 0.5
@@ -83,7 +83,8 @@ class Poller:
                 problem = "no answer"
             except FAILURES as error:
                 problem = cause_of(error)
-                self._leaf.on_down(monotonic(), self._server)
+                if not (self._server.liveness.down and has_vanished(error)):  # Or its silence would not grow.
+                    self._leaf.on_down(monotonic(), self._server)
             if problem != self._problem:
                 if problem:
                     log.warning("server unusable", server=self._server.name, cause=problem)

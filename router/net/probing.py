@@ -10,7 +10,7 @@ from router.core.cell import Cell, Door
 from router.core.messages import Probe, Report
 from router.core.root import Root
 from router.net.channel import PROBES_PATH, REDIAL_S, Channel
-from router.net.client import FAILURES, Client, cause_of
+from router.net.client import FAILURES, Client, cause_of, has_vanished
 from router.net.logs import log
 from router.net.tasks import Tasks
 
@@ -56,7 +56,8 @@ class Prober:
                 problem = "no answer"
             except FAILURES as error:
                 problem = cause_of(error)
-                self._root.on_refused(monotonic(), cell, door)
+                if not (door.liveness.down and has_vanished(error)):  # Or its silence would not grow.
+                    self._root.on_refused(monotonic(), cell, door)
             if problem != logged or (cell.probed_at > heard_at and not pause_s):
                 log.warning("leaf unusable", cell=cell.name, leaf=door.url, cause=problem)
             logged = problem

@@ -1,12 +1,14 @@
 """Servers, leaves and cells that fail. The same with real processes and signals is under tests/e2e."""
 
 import asyncio
+import errno
 import json
 import math
 import socket
 from contextlib import asynccontextmanager, suppress
 from time import monotonic
 
+import aiohttp
 import msgspec
 import pytest
 
@@ -485,3 +487,26 @@ async def test_a_request_that_outlasts_the_drain_gets_a_503_and_is_not_sent_agai
     await eventually(lambda: len(server.requests) == 2)
     await rig.stop(rig.root)
     assert ((await asking).status, len(server.requests)) == (503, 2)
+
+
+@pytest.mark.parametrize("tier", ["server", "leaf"])
+async def test_what_waits_on_a_host_that_has_vanished_is_sent_again(rig, monkeypatch, tier):
+    """Such a host resets no connection. New ones fail at once, on the word of a router on the way."""
+    (lost,) = await rig.add_cell("home", roots=1)
+    (other,) = await rig.add_cell("away")
+    await rig.start(policy="local", tuning=QUICK)
+    lost.script = hanging
+    asking = asyncio.create_task(served_by(rig, other)())
+    await eventually(lambda: lost.requests)
+    gone, connect = lost.url if tier == "server" else rig.url(rig.leaf), aiohttp.TCPConnector.connect
+
+    async def no_route(connector, request, *args, **options):
+        if str(request.url.origin()) == gone:
+            raise OSError(errno.EHOSTUNREACH, "No route to host")
+        return await connect(connector, request, *args, **options)
+
+    monkeypatch.setattr(aiohttp.TCPConnector, "connect", no_route)
+    if tier == "leaf":
+        monkeypatch.setattr(rig.leaf.tier.core, "report", lambda *_: None)  # Its answers mean nothing now.
+    await eventually(asking.done, "the request to be sent again")
+    assert await asking
