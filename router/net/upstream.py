@@ -6,6 +6,7 @@ no limit on connections and no time-out on a reply.
 """
 
 import asyncio
+import re
 import socket
 import ssl
 from collections.abc import Callable
@@ -152,7 +153,10 @@ class _Connection(asyncio.Protocol):
 
     def on_header(self, name: bytes, value: bytes) -> None:
         if self.reply and not self.reply.status:  # Trailers are dropped.
-            self.reply.headers.append((name.lower(), value))
+            name = name.lower()
+            self.reply.headers.append(
+                (name, self._upstream.relative(value) if name == b"location" else value)
+            )
 
     def on_headers_complete(self) -> None:
         assert self.reply and self._parser
@@ -202,6 +206,10 @@ class Upstream:
             length,
             headers,
         )
+
+    def relative(self, location: bytes) -> bytes:
+        """A redirect to the upstream itself would show its address, and lead the client around the router."""
+        return re.sub(rb"^https?://%b(?=/\w)" % re.escape(self._host + self._prefix), b"", location)
 
     async def send(self, head: bytes, body: bytes, sent: Callable[[Reply], None]) -> Reply:
         """Returns once something has come back, or the connection has broken. `sent` may close the reply."""

@@ -458,3 +458,18 @@ async def test_an_upload_goes_to_the_model_that_its_form_names(rig):
     form.add_field("model", "whisper")
     assert (await rig.ask(path="/v1/audio/transcriptions", data=form)).status == 200
     assert b"\x00RIFF" * 1000 in listener.requests[0].body
+
+
+async def test_a_redirect_leads_back_to_the_router_and_not_to_the_server(rig):
+    (server,) = await rig.simple()
+
+    async def as_vllm(exchange):
+        if exchange.target.endswith("/"):
+            exchange.reply(b"", 307, {"location": f"http://{exchange.headers['host']}{exchange.target[:-1]}"})
+        else:
+            await server.answer(exchange)
+
+    server.script = as_vllm
+    reply = await rig.ask(path="/v1/chat/completions/")
+    assert [step.headers["location"] for step in reply.history] == ["/v1/chat/completions"]
+    assert (reply.status, reply.headers["x-dlb-cell"]) == (200, "home")
