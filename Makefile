@@ -53,3 +53,5 @@ $(GPU_VENV)/bin/vllm:
 	@command -v nvidia-smi >/dev/null || { echo "demo-gpu needs an NVIDIA GPU, and nvidia-smi is not on PATH: try make demo" >&2; exit 2; }
 	$(PYTHON) -m venv $(GPU_VENV)
 	$(GPU_VENV)/bin/pip install vllm==0.35.0
+
+include k8s/Makefile.inc

@@ -1,0 +1,13 @@
+# One cell of vLLM on GPUs. The model is in ../../components/gpu/model.yaml.
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+resources: [../../namespace, ../../base]
+components:
+  - ../../components/gpu
+  # - ../../components/emulated
+  # - ../../components/model-cache
+  # - ../../components/ingress
+  # - ../../components/prometheus
+  # - ../../components/grafana
+  # - ../../components/autoscaling
+  - ../../images

@@ -1,0 +1,14 @@
+# Each router looks up only its own cell's k8s:// addresses, and reaches other cells by their gateways.
+version: 1
+cells:
+  us-east:
+    roots: ["k8s://dlb/dlb-root-peers:admin"]
+    leaves: ["k8s+https://dlb/dlb-leaf:http"]
+    servers: ["k8s://dlb/dlb-server:http"]
+    gateway: https://us-east.dlb.example.com
+  eu-west:
+    roots: ["k8s://dlb/dlb-root-peers:admin"]
+    leaves: ["k8s+https://dlb/dlb-leaf:http"]
+    servers: ["k8s://dlb/dlb-server:http"]
+    gateway: https://eu-west.dlb.example.com
+    routes_to: [eu-west] # Residency: requests that arrive here stay here.

@@ -1,0 +1,18 @@
+# A gateway here is a port of the link beside each root.
+version: 1
+cells:
+  us-east:
+    roots: ["k8s://dlb/dlb-root-peers-us-east:admin"]
+    leaves: ["k8s://dlb/dlb-leaf-us-east:http"]
+    servers: ["k8s://dlb/dlb-server-us-east:http"]
+    gateway: 127.0.0.1:7001
+  eu-west:
+    roots: ["k8s://dlb/dlb-root-peers-eu-west:admin"]
+    leaves: ["k8s://dlb/dlb-leaf-eu-west:http"]
+    servers: ["k8s://dlb/dlb-server-eu-west:http"]
+    gateway: 127.0.0.1:7002
+  ap-south:
+    roots: ["k8s://dlb/dlb-root-peers-ap-south:admin"]
+    leaves: ["k8s://dlb/dlb-leaf-ap-south:http"]
+    servers: ["k8s://dlb/dlb-server-ap-south:http"]
+    gateway: 127.0.0.1:7003

@@ -1,0 +1,16 @@
+# One cell of the testbed: its size, and its round trips in milliseconds.
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+resources: [../../../base]
+components: [../cell]
+nameSuffix: -eu-west
+labels:
+  - {pairs: {dlb/cell: eu-west}, includeSelectors: true}
+replicas:
+  - {name: dlb-server, count: 2}
+patches:
+  - target: {kind: Deployment, name: dlb-root}
+    patch: |
+      - op: add
+        path: /spec/template/spec/initContainers/0/args
+        value: ["7001,dlb-leaf-us-east:8100,85", "7003,dlb-leaf-ap-south:8100,130"]

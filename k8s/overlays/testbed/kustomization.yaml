@@ -1,0 +1,10 @@
+# Three cells of 3, 2 and 1 servers in one cluster, with delay between them.
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+resources: [../../namespace, us-east, eu-west, ap-south]
+components:
+  # - ../../components/emulated
+  # - ../../components/model-cache
+  # - ../../components/prometheus
+  # - ../../components/grafana
+  - ../../images
