@@ -34,6 +34,7 @@ SCATTER_POINTS = 1_500
 
 THIRD = (3.5, 2.5)
 WIDE = (10.5, 1.7)
+WIDE_MARGINS = {"left": 0.06, "right": 0.98, "bottom": 0.14}
 STYLE: dict[Any, object] = {
     "svg.fonttype": "none",
     "svg.hashsalt": "dlb",  # The same run gives the same page.
@@ -199,7 +200,7 @@ def _timeline(title: str, axes: Axes, span: Span, legend: dict[str, str]) -> Cha
     axes.set_xlim(0, span.end_s)
     axes.xaxis.set_major_formatter("{x:,g} s")
     axes.xaxis.grid(False)
-    return Chart(title, _data_url(axes, left=0.06, bottom=0.14, right=0.98), legend)
+    return Chart(title, _data_url(axes, **WIDE_MARGINS), legend)
 
 
 def _data_url(axes: Axes, **margins: float) -> str:

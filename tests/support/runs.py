@@ -2,6 +2,9 @@
 
 from loadgen.plan import LoadPlan, Origin
 from loadgen.records import Record, Recorder, Run
+from router.core.latency import LatencyModel
+from router.core.status import Measured
+from testbed.run.readings import Curve, Moment, Reading, Timeline
 
 
 def a_run(**fields):
@@ -18,6 +21,12 @@ def a_run(**fields):
 
 def a_record(**fields):
     return Record(**{"scheduled_s": 1.0, "workload": "sand", "origin": "us", "latency_s": 1.0} | fields)
+
+
+def a_timeline(cell, **fields):
+    moments = [Moment(at_s, {cell: Reading(at_s, 2)}, {cell: "discrete-rif"}) for at_s in range(10)]
+    curve = Curve(LatencyModel(1, 4, 1), 10, [Measured(2, 1.1, 0.2, 6), Measured(6, 1.5, 0.3, 4)])
+    return Timeline(**{"moments": moments, "curves": {cell: curve}} | fields)
 
 
 def record_run(folder, run, records):

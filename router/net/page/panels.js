@@ -10,7 +10,7 @@ const MECHANISMS = {
   flow: "Requests are split by weights, which drift towards the cells that cost least.",
   random: "Each request goes to a cell at random, in proportion to its servers.",
   local: "Requests stay in this cell, or else go to the least loaded.",
-  mnlb: "Requests go to the nearest cells that have room.",
+  mnlb: "Requests are split for the least network latency that leaves every cell within its capacity.",
 };
 const COSTS = {
   rif: "The cost is requests in flight for each server.",

@@ -1,0 +1,126 @@
+"""A root's live page, in a browser, on real routers."""
+
+import asyncio
+import re
+
+import pytest
+import pytest_asyncio
+from playwright.async_api import expect
+
+from router.net.service import Role
+from tests.support.rig import Rig, chat
+from tests.support.waiting import eventually
+
+pytestmark = pytest.mark.asyncio(loop_scope="module")
+
+HEALTH, SERVERS, LEAVES, RIF, AVERSION = 0, 1, 2, 3, 8  # Columns, after the cell's name.
+
+
+@pytest_asyncio.fixture(loop_scope="module")
+async def rig(tmp_path):
+    rig = Rig(tmp_path)
+    yield rig
+    await rig.close()
+
+
+def figure(page, cell, column):
+    return page.locator("#cells tr", has_text=cell).locator("td").nth(column)
+
+
+async def test_it_follows_load_learning_and_aversion_and_fetches_only_the_status(rig, page):
+    (near,) = await rig.add_cell("near", roots=1)
+    far = await rig.add_cell("far", servers=2)
+    await rig.start()
+    await page.goto(f"{rig.url()}/dlb/live")
+    await expect(page.locator("#policy")).to_contain_text("auto, now discrete-rif")
+    await expect(page.locator("#policy")).to_contain_text("still learning")
+    await expect(figure(page, "far", LEAVES)).to_have_text("1 of 1")
+    await expect(figure(page, "far", SERVERS)).to_have_text("2")
+
+    released = asyncio.Event()
+
+    async def hold(exchange):
+        await released.wait()
+        exchange.reply({})
+
+    near.script = hold
+    await rig.http.put(f"{rig.url()}/dlb/override", json={"policy": "local", "ttl_s": 600})
+    held = asyncio.gather(*(rig.ask() for _ in range(7)))
+    await expect(figure(page, "near", RIF)).to_have_text("7")
+    await expect(page.locator("#traffic")).to_contain_text("100% near")
+    await expect(page.locator("#policy")).to_contain_text("override is in force")
+    await expect(page.locator("#rif text", has_text=re.compile("^8$"))).to_have_count(1)  # Its axis grew.
+    released.set()
+    await held
+    await expect(page.locator("#curves")).to_contain_text("near (7 samples)")
+
+    async def fail(exchange):
+        exchange.reply({}, status=500)
+
+    async def is_avoided():
+        await rig.ask()
+        return await figure(page, "near", AVERSION).text_content() != "0%"
+
+    near.script = fail
+    await eventually(is_avoided)
+    assert any(server.requests for server in far)
+    assert set(page.urls) == {f"{rig.url()}/dlb/live", f"{rig.url()}/dlb/status"}
+
+
+async def test_it_asks_for_the_admin_key_and_keeps_it_out_of_urls_and_storage(rig, page):
+    rig.environment["DLB_ADMIN_KEY"] = "sesame"
+    await rig.simple()
+    await page.goto(f"{rig.url()}/dlb/live")
+    for wrong, complaint in ("barley", "did not accept"), ("sésame", "printable ASCII"):
+        await page.get_by_label("Admin key").fill(wrong)
+        await page.keyboard.press("Enter")
+        await expect(page.get_by_role("alert")).to_contain_text(complaint)
+    await expect(page.locator("#cells tr")).to_have_count(0)
+
+    await page.get_by_label("Admin key").fill("sesame")
+    await page.keyboard.press("Enter")
+    await expect(page.get_by_role("heading", level=1)).to_have_text("DLB root of home")
+    await expect(page.get_by_role("alert")).to_be_hidden()
+    assert "sesame" not in str([page.url, page.urls, await page.context.storage_state()])
+
+
+async def test_names_stay_text_and_the_page_outlasts_a_restart_of_its_router(rig, page):
+    names = ["<img src=x onerror=alert(1)> 東京", "__proto__"]
+    await rig.add_cell("home", [await rig.backend(names)], roots=1)
+    await rig.start()
+    await rig.ask(chat(model=names[1]))
+    await page.goto(f"{rig.url()}/dlb/live")
+    await expect(page.locator("#subject")).to_contain_text(names[0])
+    await expect(page.locator("#traffic")).not_to_contain_text("100% home")
+    await page.get_by_label("Model").select_option(names[1])
+    await expect(page.locator("#traffic")).to_contain_text("100% home")
+    await expect(page.locator("img")).to_have_count(0)
+
+    await rig.stop(rig.root)
+    await expect(page.get_by_role("status")).to_have_text("reconnecting")
+    await expect(page.locator("#fleet")).to_have_class("stale")
+    await rig.launch(Role.ROOT, "home", rig.file["cells"]["home"]["roots"][0])
+    await expect(page.get_by_role("status")).to_have_text("live")
+    await expect(figure(page, "home", HEALTH)).to_have_text("ready")
+    await expect(page.get_by_label("Model")).to_have_value(names[1])
+
+
+async def test_it_polls_four_times_a_second_and_not_at_all_when_out_of_view(rig, page):
+    await rig.simple()
+    # The page's clock is the test's, and would run ahead of a real reply.
+    await page.clock.install()
+    await page.add_init_script(f"""
+        Object.defineProperty(document, "hidden", {{ value: true, configurable: true }});
+        window.polls = 0;
+        const status = {(await rig.get("/dlb/status")).data.decode()};
+        window.fetch = async () => ({{ ok: true, json: async () => (polls++, status) }});
+    """)
+    await page.goto(f"{rig.url()}/dlb/live")
+
+    async def polls_in(seconds):
+        await page.clock.run_for(1000 * seconds)
+        return await page.evaluate("polls")
+
+    assert await polls_in(3) == 0
+    await page.evaluate("delete document.hidden")
+    assert await polls_in(3) >= 10
