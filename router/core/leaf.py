@@ -9,6 +9,8 @@ from collections import defaultdict, deque
 from collections.abc import Collection, Iterable
 from random import Random
 
+from msgspec import Struct
+
 from router.core.catalog import Card, engine_of
 from router.core.estimator import History
 from router.core.keys import Keys
@@ -24,11 +26,19 @@ _HANDOVER_INTERVAL_S = 10.0
 _ACTIVE_S = 3.0  # A pool is in every report for this long after a change. Full reports cover the rest.
 
 
+class Suspicion(Struct):
+    """Servers that failed a request which another server now has. They are blamed unless it fails too."""
+
+    servers: list[Server]
+    patience_s: float
+
+
 class Leaf(Router[LeafGossip]):
     def __init__(self, now: float, cell: str, settings: Settings, rng: Random) -> None:
         super().__init__(now, cell, settings, rng)
         self.servers: dict[str, Server] = {}
         self.pools: dict[str, Pool] = {}  # By model.
+        self.suspicions: dict[object, Suspicion] = {}  # By trip.
         self._engines: dict[str, Engine] = {}
         self._regroup_due = False
         self._active_at: dict[Pool, float] = {}
@@ -116,6 +126,10 @@ class Leaf(Router[LeafGossip]):
             self._regroup(now)
         for server in self.servers.values():
             self._check(now, server)
+        for suspicion in self.suspicions.values():
+            suspicion.patience_s -= _SWEEP_INTERVAL_S  # Not the time that passed, which may be our own stall.
+            while suspicion.patience_s < 0 and suspicion.servers:
+                suspicion.servers.pop().errors.record(now, failed=True)
         self._active_at = {pool: at for pool, at in self._active_at.items() if now - at < _ACTIVE_S}
         for pool in self._active_at:
             pool.aversion.update(now, pool.ready)

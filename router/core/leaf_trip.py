@@ -4,13 +4,16 @@ import math
 from collections.abc import Sequence
 
 from router.core.affinity import Pin
-from router.core.leaf import Leaf
+from router.core.leaf import Leaf, Suspicion
 from router.core.liveness import Health
 from router.core.pool import Server
 from router.core.trip import MAX_ATTEMPTS, MAX_HOPS, Ending, Outcome, Request, Stickiness
 
 _MIN_LATENCY_S = 1e-6
 _MIN_TIMED_TOKENS = 32  # With fewer, the time to a first token is mostly overhead.
+# A server that fails at once looks idle and draws every request, so its blame cannot wait for a long reply.
+# A request counts as sound once another server has kept it this long, plus twice what its failure took.
+_PATIENCE_S = 0.25
 
 
 class LeafTrip:
@@ -33,7 +36,7 @@ class LeafTrip:
         self._tried: list[Server] = []
         self._failed: list[Server] = []
         self._owes_budget = False
-        self._sent_at = self._load = self._first_chunk_s = 0.0
+        self._sent_at = self._load = self._first_chunk_s = self._failure_s = 0.0
         self._unqueued = False
         leaf.in_flight += 1
         leaf.budget.deposit()
@@ -50,6 +53,8 @@ class LeafTrip:
         saving_s = math.inf if leaf.settings.tuning.always_sticky else saved * prefill.scale * prefill.token_s
         server = pool.choose(candidates, leaf.settings.tuning.choices, home, saving_s, leaf.rng)
 
+        if self._failed:
+            leaf.suspicions[self] = Suspicion(self._failed, _PATIENCE_S + 2 * self._failure_s)
         cached = self._common_tokens + (saved if server is home else 0)
         self.waiting = int(max(request.tokens - cached, 0) * prefill.scale)
         self._server, self._sent_at, self._load, self._owes_budget = server, now, pool.load, False
@@ -71,6 +76,7 @@ class LeafTrip:
         self.attempts += 1
         self._owes_budget = True
         self._failed.append(self._server)
+        self._failure_s = now - self._sent_at
         self._release(now)
 
     def answered(self, now: float, attempts: int | None) -> None:
@@ -155,4 +161,5 @@ class LeafTrip:
     def _release(self, now: float) -> None:
         if self._server:
             self._leaf.count(now, self._server, -1, -self.waiting)
+            self._leaf.suspicions.pop(self, None)
             self._server, self.waiting = None, 0

@@ -90,6 +90,30 @@ def test_a_hot_session_spills_and_its_latency_stays_near_the_service_time():
     assert sum(latencies) / len(latencies) < 1.3
 
 
+def test_a_server_that_fails_at_once_is_avoided_long_before_the_others_reply():
+    leaf, firsts = leaf_with(4), []
+    for step in range(500):
+        leaf.tick(now := 1 + step / 100)
+        trip, url = start(leaf, now)
+        firsts.append(url)
+        if url == "s0":
+            trip.failed(now, None)
+            assert trip.next(now), "the retry budget has run out"
+    assert firsts[200:].count("s0") < 0.05 * len(firsts[200:])
+
+
+def test_a_request_that_fails_slowly_everywhere_blames_no_server():
+    leaf = leaf_with(2)
+    trip, _ = start(leaf)
+    for step in range(1, 51):
+        leaf.tick(now := 1 + step / 8)
+        if step % 25 == 0:
+            trip.failed(now, None)
+            trip.next(now)
+    trip.end(now, Ending(Outcome.FAILED))
+    assert {server.errors.at(now) for server in leaf.servers.values()} == {0}
+
+
 class Counts(RuleBasedStateMachine):
     """Trips at both tiers, in any order, while the fleet changes under them."""
 
@@ -141,6 +165,7 @@ class Counts(RuleBasedStateMachine):
     def each_count_is_the_trips_that_hold_it(self):
         held = Counter(url for url, _ in self.trips.values())
         assert self.leaf.in_flight + self.root.in_flight == len(self.trips)
+        assert self.leaf.suspicions.keys() <= self.trips.keys()
         for url, server in self.leaf.servers.items():
             waiting = sum(trip.waiting for trip, (at, _) in self.trips.items() if at == url)
             assert (server.rif, server.waiting) == (held[url], waiting)
