@@ -124,8 +124,11 @@ class Leaf(Router[LeafGossip]):
         self._expire_replicas(now)
         if self._regroup_due or not all(server.listed or server.own_rif for server in self.servers.values()):
             self._regroup(now)
+        stood_still = now - since > self.tick_interval_s(now) + self.settings.tuning.silence_s
         for server in self.servers.values():
             self._check(now, server)
+            if stood_still or server.health is Health.SILENT:
+                server.stalled_at = now
         for suspicion in self.suspicions.values():
             suspicion.patience_s -= _SWEEP_INTERVAL_S  # Not the time that passed, which may be our own stall.
             while suspicion.patience_s < 0 and suspicion.servers:

@@ -117,7 +117,8 @@ class LeafTrip:
 
     def _learn(self, now: float, ending: Ending) -> None:
         engine, request = self._pool.engine, self.request
-        if not request.timed:
+        # A stall says nothing about load, and a cell that looks slow gets no requests to correct it with.
+        if not request.timed or self._tried[-1].stalled_at > self._sent_at:
             return
         if not ending.paced:
             self._leaf.sample(now, engine, self._load, max(now - self._sent_at, _MIN_LATENCY_S))

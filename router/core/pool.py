@@ -28,6 +28,7 @@ class Server:
         self.errors = ErrorRate()
         self.listed = True  # Once it is not, it is still watched until its requests end.
         self.cold_at = -math.inf  # When it last started, and so lost its cache.
+        self.stalled_at = -math.inf  # When it was last silent, or this leaf itself stood still.
         self.rif = self.own_rif = 0
         self.waiting = self.own_waiting = 0  # Uncached prompt tokens not yet answered with a first chunk.
         self._shares: dict[str, tuple[int, int]] = {}

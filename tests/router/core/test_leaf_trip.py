@@ -59,6 +59,21 @@ def test_only_a_timed_success_at_the_servers_pace_is_a_latency_sample():
     assert leaf.pools["m"].engine.estimator.samples == 1
 
 
+@pytest.mark.parametrize(("frozen", "samples"), [("nobody", 2), ("server", 1), ("leaf", 1)])
+def test_a_request_that_sat_out_a_freeze_is_no_latency_sample(frozen, samples):
+    leaf = leaf_with(1)
+    held, url = start(leaf)
+    if frozen == "server":
+        leaf.servers[url].liveness.asked(1)
+    for now in [9] if frozen == "leaf" else range(2, 10):
+        leaf.tick(now)
+    leaf.on_alive(9, leaf.servers[url])
+    for trip in held, start(leaf, 9)[0]:
+        trip.answered(10, None)
+        trip.end(10, Ending(Outcome.OK))
+    assert leaf.pools["m"].engine.estimator.samples == samples
+
+
 def test_a_restarted_server_is_known_to_be_cold():
     leaf, request = leaf_with(4), Request("m", 900, Keys([(1, 900)]))
     trip, url = start(leaf, 10, request)
