@@ -7,7 +7,7 @@ exactly what one process would have sent.
 import itertools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import gevent
@@ -16,10 +16,13 @@ from gevent.event import Event
 from gevent.pool import Group
 
 from loadgen.client import ChatClient
-from loadgen.prompts import words
+from loadgen.plan import LoadError
+from loadgen.prepare import trace_sha256
+from loadgen.prompts import words, words_after
 from loadgen.records import Record, Run
 from loadgen.schedule import schedule
 from loadgen.stream import Failure
+from loadgen.threads import in_thread
 from loadgen.workloads import Session, clipped
 
 MAX_IN_FLIGHT = 8_000  # Locust asks the system for 10,000 open files.
@@ -32,9 +35,9 @@ class Generator:
         self._run = run
         self._on_record = on_record
         self._clients = [ChatClient(origin.url, self.now_s) for origin in plan.origins]
-        numbered = enumerate(schedule(plan))
-        self._sessions = itertools.islice(numbered, share, None, run.workers)
+        self._share = share
         self._playing = Group()
+        self._begun = Event()
         self._stopped = Event()
         self._end_s = plan.duration_s or math.inf
         self._zero_s = time.monotonic()
@@ -42,10 +45,17 @@ class Generator:
     def now_s(self) -> float:
         return time.monotonic() - self._zero_s
 
-    def play(self) -> float:
+    def load(self) -> Iterator[tuple[int, Session]]:
+        """This worker's sessions. A trace takes a while to read, so the clock starts only with `begin`."""
+        if not self._run.plan.trace:
+            return self._sessions()
+        return in_thread(self._sessions, unless=self._stopped) or iter(())
+
+    def play(self, sessions: Iterator[tuple[int, Session]]) -> float:
         """Returns once every request has a record, with the time for which requests arrived."""
         try:
-            for number, session in self._sessions:
+            gevent.wait([self._begun, self._stopped], count=1)
+            for number, session in sessions:
                 if not self._wait_until(session.start_s):
                     break
                 self._playing.spawn(self._converse, number, session)
@@ -57,12 +67,24 @@ class Generator:
                 client.close()
         return self._end_s
 
+    def begin(self) -> None:
+        self._zero_s = time.monotonic()
+        self._begun.set()
+
     def stop(self, *, drain: bool) -> None:
         """Ends the arrivals now. Without `drain`, it also cuts off the requests that are running."""
         self._end_s = min(self._end_s, self.now_s())
         self._stopped.set()
         if not drain:
             self._playing.kill(block=False)
+
+    def _sessions(self) -> Iterator[tuple[int, Session]]:
+        """Drawing the first of them does the reading."""
+        run = self._run
+        if (trace := run.plan.trace) and trace_sha256(trace) != run.trace_sha256:
+            raise LoadError(f"{trace.path} is not the file that the run was planned with")
+        sessions = itertools.islice(enumerate(schedule(run.plan)), self._share, None, run.workers)
+        return itertools.chain(list(itertools.islice(sessions, 1)), sessions)
 
     def _wait_until(self, at_s: float) -> bool:
         """False if the arrivals end first."""
@@ -87,9 +109,9 @@ class Generator:
         for index, turn in enumerate(session.turns, start=1):
             if index > 1 and not self._wait_until(at_s := self.now_s() + turn.think_s):
                 return
-            messages.append(
-                {"role": "user", "content": words(turn.prompt_tokens, run.salt, f"{number} {index}")}
-            )
+            blocks = session.blocks if index == 1 else ()
+            prompt = words_after(blocks, turn.prompt_tokens, run.salt, f"{number} {index}")
+            messages.append({"role": "user", "content": prompt})
             origin = run.plan.origins[session.origin].name
             record = Record(
                 scheduled_s=at_s,

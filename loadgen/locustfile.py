@@ -21,9 +21,10 @@ from locust.runners import LocalRunner, MasterRunner, WorkerRunner
 
 from loadgen.master import LoadTest
 from loadgen.messages import SUPERVISOR_FD, Order
-from loadgen.plan import DRAIN_S, OPTIONAL_FIELDS, LoadError, LoadPlan, parse_origins
+from loadgen.plan import DRAIN_S, OPTIONAL_FIELDS, LoadError, LoadPlan, Trace, parse_origins
 from loadgen.prepare import prepare
 from loadgen.records import make_folder
+from loadgen.threads import in_thread
 from loadgen.worker import Worker
 from loadgen.workloads import WORKLOADS
 
@@ -60,10 +61,13 @@ def add_options(parser: LocustArgumentParser) -> None:
     option("--drain", DRAIN_S, "Seconds to wait for the last replies")
     option("--session-header", False, "Send x-session-id with every request", action="store_true")
     option("--omit", "", f"Fields that the server rejects: {','.join(OPTIONAL_FIELDS)}")
+    option("--trace", "", "A trace to replay, in place of the workload and the rate", in_ui=False)
+    option("--trace-speed", 1.0, "How many times faster than it happened the trace is replayed")
+    option("--trace-from", 0.0, "Seconds of the trace to skip")
     option("--runs-dir", "runs", "Where each test makes its folder", in_ui=False)
 
 
-def plan_from(options: Namespace, hosts: str) -> LoadPlan:
+def plan_from(options: Namespace, hosts: str, trace: str) -> LoadPlan:
     return LoadPlan(
         parse_origins(hosts.replace(",", " ").split(), options.weights),
         options.workload,
@@ -75,6 +79,7 @@ def plan_from(options: Namespace, hosts: str) -> LoadPlan:
         drain_s=options.drain,
         session_header=options.session_header,
         omit=options.omit.replace(",", " ").split(),
+        trace=Trace(trace, options.trace_speed, options.trace_from) if trace else None,
     )
 
 
@@ -87,6 +92,10 @@ class Controls:
         self._ending: gevent.Greenlet[Any, None] | None = None
         assert runner.environment.parsed_options
         self._options = runner.environment.parsed_options
+        self._trace: str = (
+            self._options.trace
+        )  # Read once, so that a visitor to the web UI cannot name a file.
+        self._asked: LoadPlan | None = None
         runner.register_message("dlb.batch", self._on_batch)
         events.test_start.add_listener(self._on_start)  # type: ignore[no-untyped-call]
         events.spawning_complete.add_listener(self._on_users_changed)  # type: ignore[no-untyped-call]
@@ -98,7 +107,11 @@ class Controls:
             if descriptor := os.environ.get(SUPERVISOR_FD):
                 self._test = supervised_test(self._runner, socket.socket(fileno=int(descriptor)))
             else:
-                run = prepare(self._plan())
+                plan = self._asked = self._plan()
+                run = in_thread(lambda: prepare(plan)) if plan.trace else prepare(plan)
+                assert run
+                for warning in run.warnings:
+                    log.warning("%s", warning)
                 self._test = LoadTest(self._runner, run, make_folder(Path(self._options.runs_dir)))
         except (LoadError, OSError) as error:
             self._tell(str(error))
@@ -111,13 +124,13 @@ class Controls:
         if user_count > 1:
             log.warning("The number of users has no effect: the rate sets the load")
         try:
-            if self._test and SUPERVISOR_FD not in os.environ and self._plan() != self._test.plan:
+            if self._test and SUPERVISOR_FD not in os.environ and self._plan() != self._asked:
                 self._tell("The new settings apply from the next test: stop this one, and start again")
         except LoadError as error:
             self._tell(str(error))
 
     def _plan(self) -> LoadPlan:
-        return plan_from(self._options, self._runner.environment.host or "")
+        return plan_from(self._options, self._runner.environment.host or "", self._trace)
 
     def _tell(self, message: str) -> None:
         """In the log, and under Exceptions in the UI."""

@@ -5,6 +5,7 @@ statistics. Without workers, Locust delivers the same messages inside one proces
 import logging
 import math
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -32,19 +33,20 @@ class LoadTest:
         self._runner = runner
         self._run = run
         self._in_flight = dict.fromkeys(self._live_workers(), 0)  # Of the workers that have yet to finish.
+        self._ready: set[str] = set()
         self._progress = Progress()
         self._durations_s: list[float] = []
         self._deadline_s = math.inf
         self._behind = False
         run.workers = len(self._in_flight)
         self._recorder = Recorder(folder, run)
-        self._zero_s = time.monotonic()
+        self._zero_s = math.inf
         for index, worker in enumerate(list(self._in_flight)):
             runner.send_message("dlb.start", msgspec.to_builtins(Share(run, index)), worker)
         gevent.spawn(self._watch)
 
     def progress(self) -> Progress:
-        elapsed_s, in_flight = time.monotonic() - self._zero_s, sum(self._in_flight.values())
+        elapsed_s, in_flight = max(0.0, time.monotonic() - self._zero_s), sum(self._in_flight.values())
         return msgspec.structs.replace(self._progress, elapsed_s=elapsed_s, in_flight=in_flight)
 
     def stop(self, *, drain: bool) -> None:
@@ -59,6 +61,12 @@ class LoadTest:
         batch = msgspec.convert(msg.data, Batch)
         if batch.salt != self._run.salt or self.ended.is_set():
             return
+        self._ready.add(msg.node_id)
+        if batch.error:
+            self._run.stopped_by = f"a Locust worker cannot start: {batch.error}"
+            log.error("The run ends, since %s", self._run.stopped_by)
+            self._runner.environment.process_exit_code = 2
+            self._runner.send_message("dlb.stop", {"drain": False})
         try:
             self._recorder.add(batch.records)
         except OSError as error:
@@ -81,8 +89,10 @@ class LoadTest:
     def _watch(self) -> None:
         run = self._run
         try:
-            while self._in_flight.keys() & set(self._live_workers()) and time.monotonic() < self._deadline_s:
-                gevent.sleep(POLL_S)
+            self._wait_for(lambda worker: worker in self._ready)
+            self._zero_s = time.monotonic()
+            self._runner.send_message("dlb.begin", {})
+            self._wait_for(lambda worker: False)
             run.duration_s = max(self._durations_s, default=self.progress().elapsed_s)
             if lost := len(self._in_flight) + self._durations_s.count(0):
                 run.warnings.append(
@@ -94,6 +104,13 @@ class LoadTest:
             write_json(self.folder / RUN_FILE, run)
         finally:
             self.ended.set()
+
+    def _wait_for(self, is_done: Callable[[str], bool]) -> None:
+        """Until each worker is done, has finished or is lost."""
+        while time.monotonic() < self._deadline_s:
+            if all(map(is_done, self._in_flight.keys() & set(self._live_workers()))):
+                return
+            gevent.sleep(POLL_S)
 
     def _count(self, record: Record) -> None:
         self._progress.finished += 1

@@ -41,3 +41,4 @@ class Batch(Struct):
     records: list[Record]
     in_flight: int
     duration_s: float | None = None  # Set in the last one.
+    error: str = ""  # Why the worker cannot play its share.

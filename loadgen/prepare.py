@@ -1,5 +1,6 @@
 """From a plan to a run: ask each origin what it serves, and note what the run will be made on."""
 
+import hashlib
 import os
 import platform
 import re
@@ -12,10 +13,12 @@ import httpx
 import msgspec
 import psutil
 from msgspec import Struct
+from msgspec.structs import replace
 
 from loadgen.access import CONNECT_TIMEOUT_S, new_client
-from loadgen.plan import LoadError, LoadPlan, Origin, base_url, check_plan
+from loadgen.plan import TRACE, LoadError, LoadPlan, Origin, Trace, base_url, check_plan
 from loadgen.records import Run, printable
+from loadgen.traces.replay import measure
 
 ENGINES = ("vllm", "torch", "emulated")
 MODELS_SHOWN = 10
@@ -43,7 +46,7 @@ def prepare(plan: LoadPlan) -> Run:
         if not matching:
             raise LoadError(f"{name} does not serve the model {model!r}: it has {_names(cards)}")
         chosen += matching
-    return Run(
+    run = Run(
         started=datetime.now(UTC).isoformat(timespec="seconds"),
         plan=plan,
         model=model,
@@ -53,6 +56,33 @@ def prepare(plan: LoadPlan) -> Run:
         versions=_versions(),
         hardware=_hardware(),
     )
+    if plan.trace:
+        _add_trace(run, plan.trace)
+    return run
+
+
+def trace_sha256(trace: Trace) -> str:
+    try:
+        with Path(trace.path).open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise LoadError(f"cannot read {printable(trace.path)}: {error.strerror}") from error
+
+
+def _add_trace(run: Run, trace: Trace) -> None:
+    """Reads all of it now, so that a broken row cannot end a run halfway."""
+    measures = measure(run.plan, run.max_model_len)
+    run.plan = replace(run.plan, workload=TRACE, rate_rps=measures.rate_rps, duration_s=measures.duration_s)
+    run.trace_sha256 = trace_sha256(trace)
+    run.facts["trace"] = (
+        f"{printable(Path(trace.path).name)}, from {trace.from_s:g} s, speed × {trace.speed:g}"
+    )
+    run.warnings += measures.notes
+    if measures.too_long:
+        run.warnings.append(
+            f"{measures.too_long:,} of the trace's {measures.requests:,} requests are shrunk to fit the "
+            f"model's context of {run.max_model_len:,} tokens. A lower scale keeps their proportions."
+        )
 
 
 def _cards(client: httpx.Client, origin: Origin, model: str | None) -> list[_Card]:

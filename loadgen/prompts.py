@@ -4,7 +4,10 @@ Each word is common and has three letters, so with its space it is one token in 
 also by the rule of four characters to a token.
 """
 
+from collections.abc import Sequence
 from random import Random
+
+from loadgen.workloads import Block
 
 _VOCABULARY = """
     act add age ago aid aim air all and any arm art ask bad bag bar bed big bit box boy bus but buy can cap
@@ -20,3 +23,11 @@ _WORDS = _VOCABULARY.split()
 def words(tokens: int, salt: str, name: str) -> str:
     """The same salt and name give the same words. Any other pair differs from the start."""
     return " ".join(Random(f"{salt} {name}").choices(_WORDS, k=tokens))
+
+
+def words_after(blocks: Sequence[Block], tokens: int, salt: str, name: str) -> str:
+    """So many words in all: those of the blocks, which other prompts share, and then its own."""
+    parts = [words(block.tokens, salt, f"block {block.key}") for block in blocks]
+    if own := tokens - sum(block.tokens for block in blocks):
+        parts.append(words(own, salt, name))
+    return " ".join(parts)

@@ -59,6 +59,7 @@ class Run(Struct, kw_only=True):
     engine: str | None = None
     policy: str | None = None
     salt: str
+    trace_sha256: str | None = None
     workers: int = 1
     duration_s: float | None = None  # For how long requests arrived. None until the run has ended.
     stopped_by: str | None = None  # Why it was cut short.

@@ -11,7 +11,9 @@ from random import Random
 
 from msgspec.structs import replace
 
-from loadgen.plan import Burst, LoadPlan, Spikes
+from loadgen.arrivals import poisson
+from loadgen.plan import TRACE, Burst, LoadPlan, Spikes
+from loadgen.traces.replay import opened
 from loadgen.workloads import Session, merged, sessions
 
 # An endless stream like the plan's own, from a multiple of its rate and a seed.
@@ -19,32 +21,50 @@ Supply = Callable[[float, int], Iterator[Session]]
 
 
 def schedule(plan: LoadPlan) -> Iterator[Session]:
-    """The sessions that start within the plan's duration. The seed fixes them all."""
+    """The sessions that start within the plan's duration. The seed fixes them all.
+
+    A trace is read when the first session is asked for, which raises LoadError if it is broken.
+    """
     weights = [origin.weight for origin in plan.origins]
 
     def supply(multiple: float, seed: int) -> Iterator[Session]:
         return sessions(plan.workload, multiple * plan.rate_rps, weights, plan.scale, seed)
 
-    usual = supply(1, plan.seed)
-    return _with_events(plan, _before(plan.duration_s or math.inf, usual), supply)
+    return _replayed(plan, weights) if plan.trace else _with_events(plan, supply(1, plan.seed), supply)
+
+
+def _replayed(plan: LoadPlan, weights: Sequence[float]) -> Iterator[Session]:
+    """What an event adds to a trace has its lengths and its mean rate, and shares no prefix."""
+    with opened(plan) as part:
+        turns = part.sample() if plan.bursts or plan.spikes else []
+
+        def supply(multiple: float, seed: int) -> Iterator[Session]:
+            rng = Random(seed)
+            for at_s, origin in poisson(multiple * part.rate_rps, weights, rng):
+                yield Session(at_s, origin, TRACE, (rng.choice(turns),))
+
+        yield from _with_events(replace(plan, duration_s=part.duration_s), part.sessions(), supply)
 
 
 def _with_events(plan: LoadPlan, usual: Iterator[Session], supply: Supply) -> Iterator[Session]:
     def seed(*event: object) -> int:
         return Random(repr((plan.seed, *event))).getrandbits(63)
 
+    end_s = plan.duration_s or math.inf
+    usual = _before(end_s, usual)
     names = [origin.name for origin in plan.origins]
     added = []
     for origin, name in enumerate(names):
         for burst in _without_overlaps([burst for burst in plan.bursts if burst.origin == name]):
             if burst.factor > 1:
-                added.append(_surge(burst, origin, supply(burst.factor - 1, seed(origin, burst.at_s))))
+                more = supply(burst.factor - 1, seed(origin, float(burst.at_s)))
+                added.append(_surge(burst, origin, _before(end_s - burst.at_s, more)))
             elif burst.factor < 1:
-                usual = _lull(burst, origin, usual, Random(seed(origin, burst.at_s)))
+                usual = _lull(burst, origin, usual, Random(seed(origin, float(burst.at_s))))
     for index, spikes in enumerate(plan.spikes):
         target = None if spikes.origin is None else names.index(spikes.origin)
         added.append(_spikes(spikes, target, supply(1, seed(index))))
-    return _before(plan.duration_s or math.inf, merged(usual, *added))
+    return _before(end_s, merged(usual, *added))
 
 
 def _without_overlaps(bursts: Sequence[Burst]) -> Iterator[Burst]:

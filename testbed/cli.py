@@ -22,6 +22,10 @@ COMMANDS = {
     "check": "Validate a fleet file or a testbed file.",
     "status": "Show a fleet's live state, and why traffic goes where it does.",
     "load": "Drive any OpenAI-compatible URL with Locust.",
+    "trace": "Describe a trace of real requests.",
+    "link": "Relay TCP with a delay, to put distance between cells.",
+    "compare": "Run policies side by side, and say which is best.",
+    "calibrate": "Fit the emulated engine to a real server.",
     "report": "Rebuild the report of a run's folder.",
 }
 

@@ -18,11 +18,12 @@ from pathlib import Path
 from typing import IO
 
 import msgspec
+from msgspec.structs import replace
 
 from loadgen.messages import SUPERVISOR_FD, Order, Progress
 from loadgen.plan import LoadError, LoadPlan, Origin
 from loadgen.prepare import prepare
-from loadgen.records import REPORT_FILE, RUN_FILE
+from loadgen.records import REPORT_FILE, RUN_FILE, printable
 from testbed.errors import RunError, user_errors
 from testbed.run.folder import new_folder, write_report
 from testbed.run.progress import progress_line
@@ -51,9 +52,15 @@ def run_load(
     written from what had finished, and the exception goes on.
     """
     new_folder(folder)
+    if plan.trace:
+        print(f"Reading {printable(plan.trace.path)}", file=sys.stderr)
+        # Locust runs in another folder.
+        plan = replace(plan, trace=replace(plan.trace, path=str(Path(plan.trace.path).absolute())))
     with user_errors(LoadError):
         run = prepare(plan)
-    run.engine, run.policy, run.facts = engine or run.engine, policy, facts or {}
+    for warning in run.warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
+    run.engine, run.policy, run.facts = engine or run.engine, policy, run.facts | (facts or {})
     try:
         with _locust(Order(run, str(folder.resolve()))) as channel, progress_line(run) as show:
             for progress in _follow(channel):

@@ -8,14 +8,18 @@ from typing import Annotated
 
 import typer
 
-from loadgen.plan import DRAIN_S, OPTIONAL_FIELDS, LoadError, LoadPlan, check_plan, parse_origins
+from loadgen.plan import DRAIN_S, OPTIONAL_FIELDS, LoadError, LoadPlan, Trace, check_plan, parse_origins
 from loadgen.records import REPORT_FILE
 from loadgen.workloads import WORKLOADS
-from testbed.errors import RunError, user_errors
+from testbed.errors import RunError, UserError, user_errors
 from testbed.load import LOCUSTFILE, run_load
 from testbed.run.folder import new_folder
 from testbed.run.table import print_json, print_summary
 from testbed.run.timeline import recording
+
+WORKLOAD = "mixed"
+RATE_RPS = 1.0
+DURATION_S = 60.0
 
 
 def _show_locustfile(asked: bool) -> None:
@@ -31,9 +35,29 @@ def command(
             metavar="[NAME=]URL...", help="Root routers or servers. Each is an origin of requests."
         ),
     ],
-    workload: Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(WORKLOADS)}.")] = "mixed",
-    rate: Annotated[float, typer.Option(metavar="RPS", help="Requests a second, over all URLs.")] = 1.0,
-    duration: Annotated[float, typer.Option(metavar="S", help="Seconds for which requests arrive.")] = 60.0,
+    workload: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help=f"One of {', '.join(WORKLOADS)}. By default {WORKLOAD}."),
+    ] = None,
+    rate: Annotated[
+        float | None,
+        typer.Option(metavar="RPS", help=f"Requests a second, over all URLs. By default {RATE_RPS:g}."),
+    ] = None,
+    duration: Annotated[
+        float | None,
+        typer.Option(
+            metavar="S",
+            help=f"Seconds for which requests arrive. By default {DURATION_S:g}, or all of a trace.",
+        ),
+    ] = None,
+    trace: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Replay an Azure, Mooncake, BurstGPT or Bailian trace."),
+    ] = None,
+    trace_speed: Annotated[
+        float, typer.Option(metavar="X", help="How many times faster than it happened the trace is replayed.")
+    ] = 1.0,
+    trace_from: Annotated[float, typer.Option(metavar="S", help="Seconds of the trace to skip.")] = 0.0,
     model: Annotated[
         str | None, typer.Option(metavar="NAME", help="Needed where several are served.")
     ] = None,
@@ -77,16 +101,29 @@ def command(
     Example: dlb load us=http://127.0.0.1:8000 eu=http://127.0.0.1:9000 --weights 3,1 --rate 5
     """
     omitted = ",".join(omit or ()).replace(",", " ").split()
+    if trace and (workload, rate) != (None, None):
+        raise UserError("a trace sets the workload and the rate: change its pace with --trace-speed")
+    if not trace and (trace_speed, trace_from) != (1, 0):
+        raise UserError("--trace-speed and --trace-from need --trace")
     with user_errors(LoadError):
-        origins = parse_origins(urls, weights)
         plan = LoadPlan(
-            origins, workload.lower(), rate, duration, model, scale, seed, drain, session_header, omitted
+            parse_origins(urls, weights),
+            WORKLOAD if workload is None else workload.lower(),
+            RATE_RPS if rate is None else rate,
+            DURATION_S if duration is None and not trace else duration,
+            model,
+            scale,
+            seed,
+            drain,
+            session_header,
+            omitted,
+            trace=Trace(str(trace), trace_speed, trace_from) if trace else None,
         )
         check_plan(plan)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     folder = new_folder(out)
     try:
-        with recording(folder, [origin.url for origin in origins]):
+        with recording(folder, [origin.url for origin in plan.origins]):
             summary = run_load(plan, folder)
     finally:
         if out is None:

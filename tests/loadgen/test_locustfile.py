@@ -21,28 +21,29 @@ def locust(tmp_path):
     """Starts Locust in an empty folder, which is where its runs go."""
 
     @contextmanager
-    def running(*flags):
+    def running(*flags, cwd=tmp_path):
         command = [sys.executable, "-m", "locust", "-f", LOCUSTFILE, "--only-summary", *map(str, flags)]
         pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-        with subprocess.Popen(command, cwd=tmp_path, text=True, **pipes) as process:
+        with subprocess.Popen(command, cwd=cwd, text=True, **pipes) as process:
             try:
                 yield process
             finally:
                 process.kill()
 
     with ExitStack() as stack:
-        yield lambda *flags: stack.enter_context(running(*flags))
+        yield lambda *flags, **where: stack.enter_context(running(*flags, **where))
 
 
 def folders(tmp_path):
     return sorted((tmp_path / "runs").iterdir())
 
 
-def start_cluster(locust, *flags):
+def start_cluster(locust, *flags, **last_worker):
     port = free_port()
     address = ["--master-bind-host", "127.0.0.1", "--master-bind-port", port]
     master = locust("--master", *address, "--headless", "--expect-workers", 2, *flags)
-    return master, [locust("--worker", "--master-host", "127.0.0.1", "--master-port", port) for _ in range(2)]
+    worker = ["--worker", "--master-host", "127.0.0.1", "--master-port", port]
+    return master, [locust(*worker), locust(*worker, **last_worker)]
 
 
 def test_a_headless_run_puts_three_times_in_locusts_own_statistics(locust, tmp_path):
@@ -153,3 +154,24 @@ def test_a_lost_worker_is_reported_and_a_stopped_master_waits_for_the_others_rep
     assert len(records) == sent_by(int(records[0].session) % 2)
     assert not any(record.error for record in records)
     assert "1 of 2 Locust workers were lost" in read_run(folder).warnings[0]
+
+
+def test_workers_share_a_trace_and_refuse_a_copy_that_differs(locust, tmp_path):
+    rows = [
+        "Timestamp,Request tokens,Response tokens",
+        *(f"{index / 10},9,{10 + index}" for index in range(7)),
+    ]
+    (tmp_path / "t.csv").write_text("\n".join(rows))
+    (tmp_path / "elsewhere").mkdir()
+    (tmp_path / "elsewhere/t.csv").write_text("\n".join(rows[:-1]))
+    with chat_stub() as stub:
+        flags = ["-H", stub.url, "--trace", "t.csv"]
+        master, _ = start_cluster(locust, *flags, cwd=tmp_path / "elsewhere")
+        _, log = master.communicate(timeout=3 * PATIENCE_S)
+        assert (master.returncode, stub.requests) == (2, []), log
+        assert "t.csv is not the file that the run was planned with" in log
+
+        master, _ = start_cluster(locust, *flags)
+        _, log = master.communicate(timeout=3 * PATIENCE_S)
+    assert master.returncode == 0, log
+    assert sorted(body["max_tokens"] for _, body in stub.requests) == list(range(10, 17))

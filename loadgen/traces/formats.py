@@ -1,0 +1,77 @@
+"""The four formats, each known by the names of its columns, in any order, case and punctuation."""
+
+import functools
+import re
+from collections.abc import Collection
+from typing import NamedTuple
+
+TIME = "timestamp"
+BLOCKS = "hash_ids"
+CHAT = "chat_id"
+PARENT = "parent_chat_id"
+SESSION = "Session ID"
+
+
+class Format(NamedTuple):
+    name: str
+    prompt: str
+    output: str
+    time_unit_us: int | None  # Of a time that is a plain number. None where times are dates.
+    block_tokens: int | None = None
+    marks: tuple[str, ...] = ()  # One of these tells it from a later format with the same columns.
+    zero_is_failure: bool = False
+
+    @property
+    def required(self) -> tuple[str, str, str]:
+        return TIME, self.prompt, self.output
+
+
+FORMATS = (
+    Format("azure", "ContextTokens", "GeneratedTokens", None),
+    Format("burstgpt", "Request tokens", "Response tokens", 1_000_000, zero_is_failure=True),
+    Format("bailian", "input_length", "output_length", 1_000_000, 16, marks=(CHAT, PARENT)),
+    Format("mooncake", "input_length", "output_length", 1_000, 512),
+)
+
+
+@functools.lru_cache(maxsize=1024)
+def key(name: str) -> str:
+    """What is left of a column's name, however it was typed."""
+    return re.sub(r"[\W_]+", "", name.casefold())
+
+
+KNOWN_KEYS = frozenset(
+    map(key, [BLOCKS, CHAT, PARENT, SESSION, *(name for format in FORMATS for name in format.required)])
+)
+
+
+def format_of(keys: Collection[str]) -> Format | None:
+    for format in FORMATS:
+        marked = not format.marks or any(key(name) in keys for name in format.marks)
+        if marked and not _missing(format, keys):
+            return format
+    return None
+
+
+def likeness(keys: Collection[str]) -> int:
+    """How many of a format's three columns these are, at best."""
+    return max(len(format.required) - len(_missing(format, keys)) for format in FORMATS)
+
+
+def mismatch(keys: Collection[str]) -> str:
+    """Why these columns are of no format."""
+    for format in reversed(FORMATS):
+        if len(missing := _missing(format, keys)) == 1:
+            return (
+                f"{missing[0]} is missing: a trace needs it beside {' and '.join(_others(format, missing))}"
+            )
+    lengths = dict.fromkeys(f"{format.prompt} and {format.output}" for format in FORMATS)
+    return f"expected the columns of a trace: {TIME}, with {', or '.join(lengths)}"
+
+
+def _missing(format: Format, keys: Collection[str]) -> list[str]:
+    return [name for name in format.required if key(name) not in keys]
+
+
+def _others(format: Format, names: list[str]) -> list[str]:
+    return [name for name in format.required if name not in names]

@@ -1,0 +1,159 @@
+"""A slice of a trace as sessions of one turn, in order of time, with the prefixes that they share.
+
+Rows may be in any order, so the slice goes through a temporary SQLite table, which sorts on disk in a few
+megabytes of memory. Requests of the same instant are ordered by their content, and so a shuffled file
+replays exactly as a sorted one does.
+"""
+
+import contextlib
+import itertools
+import math
+import sqlite3
+from collections import OrderedDict
+from collections.abc import Iterator
+from pathlib import Path
+from random import Random
+
+from msgspec import Struct
+from xxhash import xxh3_64_intdigest
+
+from loadgen.plan import MAX_RATE_RPS, TRACE, LoadError, LoadPlan, Trace
+from loadgen.traces.reader import MAX_TIME_US, Reader, Request
+from loadgen.workloads import Block, Lengths, Session, Turn, clipped, rounded_turn
+
+MAX_CONVERSATIONS = 20_000  # Requests that are remembered, for a later one to continue.
+SAMPLE_SIZE = 1_000
+
+_COLUMNS = ", ".join(Request._fields)
+
+
+class Measures(Struct, frozen=True):
+    """Of a slice as it is replayed, so with its speed and scale."""
+
+    requests: int
+    duration_s: float
+    mean: Lengths
+    too_long: int  # For the model's context.
+    notes: list[str]
+
+    @property
+    def rate_rps(self) -> float:
+        return self.requests / self.duration_s
+
+
+class Slice:
+    def __init__(self, plan: LoadPlan, trace: Trace, table: sqlite3.Connection) -> None:
+        self._plan, self._speed, self._table = plan, trace.speed, table
+        self._reader = Reader(Path(trace.path))
+        self._first_us, self._last_us = MAX_TIME_US, -MAX_TIME_US
+        from_us = round(min(trace.from_s * 1e6, MAX_TIME_US))
+        for_us = round(min((plan.duration_s or math.inf) * trace.speed * 1e6, MAX_TIME_US))
+        table.execute(f"create table requests ({_COLUMNS})")
+        places = ", ".join("?" * len(Request._fields))
+        table.executemany(f"insert into requests values ({places})", self._read(from_us + for_us))
+        self._zero_us = self._first_us + from_us
+        self._bounds_us = self._zero_us, self._zero_us + for_us
+        (self._requests,) = next(self._select("count(*)"))
+        if not self._requests:
+            length_s = (self._last_us - self._first_us) / 1e6
+            raise LoadError(
+                f"{self._reader.name}: the slice from {trace.from_s:g} s has no requests; "
+                f"the trace lasts {length_s:,.1f} s"
+            )
+        self.duration_s = min(plan.duration_s or math.inf, math.floor(self._seconds(self._last_us)) + 1)
+        self.rate_rps: float = self._requests / self.duration_s
+        if self.rate_rps > MAX_RATE_RPS:
+            raise LoadError(f"{self._reader.name}: over {MAX_RATE_RPS:,} requests a second: lower the speed")
+
+    def sessions(self) -> Iterator[Session]:
+        """A conversation enters at one origin. The seed and the weights choose which."""
+        plan = self._plan
+        rng = Random(plan.seed)
+        cumulative = list(itertools.accumulate(origin.weight for origin in plan.origins))
+        conversations: OrderedDict[str, tuple[int, int]] = OrderedDict()
+        for number, request in enumerate(map(Request._make, self._select(_COLUMNS, f"order by {_COLUMNS}"))):
+            (origin,) = rng.choices(range(len(cumulative)), cum_weights=cumulative)
+            conversation, origin = conversations.get(request.parent, (number, origin))
+            if request.chat:
+                conversations[request.chat] = conversation, origin
+                conversations.move_to_end(request.chat)
+                if len(conversations) > MAX_CONVERSATIONS:
+                    conversations.popitem(last=False)
+            yield Session(
+                self._seconds(request.at_us),
+                origin,
+                TRACE,
+                (self._turn(request.prompt_tokens, request.output_tokens),),
+                session_id=f"trace-{conversation}" if plan.session_header else None,
+                blocks=tuple(_blocks(request, plan.scale)),
+            )
+
+    def sample(self) -> list[Turn]:
+        """The lengths of its first requests."""
+        first = self._select("prompt_tokens, output_tokens", f"order by {_COLUMNS} limit {SAMPLE_SIZE}")
+        return list(itertools.starmap(self._turn, first))
+
+    def measures(self, max_model_len: int | None) -> Measures:
+        prompt_tokens = output_tokens = too_long = 0
+        for turn in itertools.starmap(self._turn, self._select("prompt_tokens, output_tokens")):
+            (sent,) = clipped(Session(0, 0, TRACE, (turn,)), max_model_len).turns if max_model_len else [turn]
+            prompt_tokens += sent.prompt_tokens
+            output_tokens += sent.output_tokens
+            too_long += sent != turn
+        mean = Lengths(prompt_tokens / self._requests, output_tokens / self._requests)
+        notes = [f"{self._reader.name}: {note}" for note in self._reader.notes()]
+        return Measures(self._requests, self.duration_s, mean, too_long, notes)
+
+    def _read(self, reach_us: int) -> Iterator[Request]:
+        """Leaves out what is past the slice already, since a later row can only move the slice earlier."""
+        for request in self._reader:
+            self._first_us = min(self._first_us, request.at_us)
+            self._last_us = max(self._last_us, request.at_us)
+            if request.at_us - self._first_us < reach_us:
+                yield request
+
+    def _select(self, columns: str, order: str = "") -> sqlite3.Cursor:
+        query = f"select {columns} from requests where at_us >= ? and at_us < ? {order}"
+        return self._table.execute(query, self._bounds_us)
+
+    def _seconds(self, at_us: int) -> float:
+        return (at_us - self._zero_us) / 1e6 / self._speed
+
+    def _turn(self, prompt_tokens: int, output_tokens: int) -> Turn:
+        return rounded_turn(prompt_tokens * self._plan.scale, output_tokens * self._plan.scale)
+
+
+@contextlib.contextmanager
+def opened(plan: LoadPlan) -> Iterator[Slice]:
+    """Reads the whole of the plan's trace. Raises LoadError if it is broken, or its slice is empty."""
+    assert plan.trace
+    try:
+        # With no name, the database is a file that vanishes with the connection. One thread may fill it for
+        # another to read.
+        with contextlib.closing(sqlite3.connect("", check_same_thread=False)) as table:
+            table.execute("pragma temp_store = file")
+            yield Slice(plan, plan.trace, table)
+    except sqlite3.OperationalError as error:
+        raise LoadError(
+            f"cannot sort the trace on disk ({error}): set TMPDIR to a folder with room"
+        ) from error
+
+
+def measure(plan: LoadPlan, max_model_len: int | None = None) -> Measures:
+    with opened(plan) as part:
+        return part.measures(max_model_len)
+
+
+def _blocks(request: Request, scale: float) -> Iterator[Block]:
+    """Each block ends where it did, times the scale, so prompts still share the same part of themselves.
+
+    A key covers all the ids so far. So prompts that differ in a block that was scaled to nothing differ
+    from the next one on.
+    """
+    key = start = 0
+    for count, name in enumerate(request.hash_ids.split(), start=1):
+        key = xxh3_64_intdigest(name.encode(), key)
+        end = round(min(count * request.block_tokens, request.prompt_tokens) * scale)
+        if end > start:
+            yield Block(key, end - start)
+        start = end

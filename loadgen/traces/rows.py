@@ -1,0 +1,185 @@
+"""A trace's file as rows, whether it is a table or JSON, and however it was encoded and compressed."""
+
+import bz2
+import codecs
+import contextlib
+import csv
+import gzip
+import io
+import itertools
+import json
+import lzma
+import re
+import zlib
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+from loadgen.traces.formats import KNOWN_KEYS, format_of, key, likeness, mismatch
+
+DELIMITERS = ",;\t|"
+MAX_TITLE_LINES = 50
+MAX_ROW_CHARS = 1 << 22
+CHUNK_CHARS = 1 << 16
+
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+_STRANGERS = {
+    b"PK\x03\x04": "this is a zip archive or a spreadsheet: unpack it, or save it as CSV",
+    b"PAR1": "this is a Parquet file: save it as CSV or JSON lines",
+    b"\x28\xb5\x2f\xfd": "this is compressed with zstd: unpack it, or use gzip",
+    b"version https://git-lfs": "this is a Git LFS pointer, not the trace: run git lfs pull",
+}
+_OPENS_JSON = re.compile(r"\s*(\{|\[\s*(\{|\]|$))")
+_BETWEEN_OBJECTS = re.compile(r"(?:[\s,\[\]\ufeff]+|```|(?:#|//)[^\n]*\n)*")
+
+
+class Broken(Exception):
+    """What is wrong with a file, and on which line, if on any one."""
+
+    def __init__(self, cause: str, line: int | None = None) -> None:
+        super().__init__(cause)
+        self.line = line
+
+
+class Row(NamedTuple):
+    line: int
+    cells: dict[str, Any]  # By the keys of their columns.
+    delimiter: str | None  # None in JSON.
+
+
+def rows(path: Path, skipped: Counter[str]) -> Iterator[Row]:
+    """Raises Broken. The rows that hold no request are counted in `skipped`, by their kind."""
+    try:
+        with _text(path) as text:
+            yield from _after_titles(text, skipped)
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        cause = getattr(error, "strerror", None) or f"its compression is damaged or cut short ({error})"
+        raise Broken(f"cannot read it: {cause}") from error
+
+
+@contextlib.contextmanager
+def _text(path: Path) -> Iterator[IO[str]]:
+    if path.exists() and not path.is_file():
+        raise Broken("expected a file, not a folder or a pipe: a trace may be read more than once")
+    with contextlib.ExitStack() as stack:
+        data = stack.enter_context(path.open("rb"))
+        for magic, codec in _COMPRESSIONS.items():
+            if data.peek(8).startswith(magic):
+                data = stack.enter_context(codec.open(data))
+        head = data.peek(64)[:64]
+        for magic, cause in _STRANGERS.items():
+            if head.startswith(magic):
+                raise Broken(cause)
+        # Only digits and known names are read, so text in some other encoding does no harm.
+        yield stack.enter_context(io.TextIOWrapper(data, _encoding(head), errors="replace"))
+
+
+def _encoding(head: bytes) -> str:
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if b"\0" in head[:2]:
+        return "utf-16-le" if head[0] else "utf-16-be"
+    return "utf-8-sig"
+
+
+def _after_titles(text: IO[str], skipped: Counter[str]) -> Iterator[Row]:
+    tried: list[tuple[int, list[str]]] = []
+    for number in itertools.count(1):
+        line = text.readline(CHUNK_CHARS)
+        if not line or len(tried) > MAX_TITLE_LINES * len(DELIMITERS):
+            break
+        if _OPENS_JSON.match(line):
+            yield from _objects(line, number, text)
+            return
+        if not line.strip(DELIMITERS + ' \n"'):
+            skipped["blank"] += 1
+            continue
+        for delimiter in DELIMITERS:
+            keys = [
+                key(cell) for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+            ]
+            if format_of(keys):
+                yield from _table(text, number, keys, delimiter, skipped)
+                return
+            tried.append((number, keys))
+        skipped["title"] += 1
+    if tried:
+        number, keys = max(tried, key=lambda attempt: likeness(attempt[1]))
+        raise Broken(mismatch(keys), number)
+
+
+def _table(
+    text: IO[str], header_line: int, keys: list[str], delimiter: str, skipped: Counter[str]
+) -> Iterator[Row]:
+    _check_distinct(keys, header_line)
+    width = max(index for index, name in enumerate(keys, start=1) if name)
+    lines = iter(lambda: text.readline(MAX_ROW_CHARS), "")
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    number, padding = header_line + 1, itertools.repeat("")
+    try:
+        for cells in reader:
+            if kind := _without_request(cells, keys):
+                skipped[kind] += 1
+            elif number == header_line + 1 and not re.search(r"\d", "".join(cells)):
+                skipped["units"] += 1
+            elif "".join(cells[width:]).strip():
+                cause = f"it has {len(cells)} cells and the header has {width}"
+                raise Broken(f"{cause}: quote any value that has a {delimiter!r} in it", number)
+            else:
+                yield Row(number, dict(zip(keys, itertools.chain(cells, padding), strict=False)), delimiter)
+            number = header_line + reader.line_num + 1
+    except csv.Error as error:
+        raise Broken(f"the row cannot be split ({error}): is a quote left open?", number) from error
+
+
+def _without_request(cells: list[str], keys: list[str]) -> str | None:
+    """The kind of a row that is no request."""
+    filled = [cell for cell in map(str.strip, cells) if cell]
+    if not filled:
+        return "blank"
+    if filled[0][0].isdigit():
+        return None
+    if [key(cell) for cell in filled] == [name for name in keys if name]:
+        return "repeated header"
+    if re.fullmatch(r"(grand|sub)?totals?|sum", key(filled[0])):
+        return "total"
+    is_sentence = len(filled) == 1 and not re.search(r"^[-+.]?\d|\d:\d", filled[0])
+    return "note" if is_sentence or filled[0].startswith("#") else None
+
+
+def _objects(buffer: str, line: int, text: IO[str]) -> Iterator[Row]:
+    """JSON objects, be they one on a line, spread over many, or in an array."""
+    decoder = json.JSONDecoder(object_pairs_hook=list)
+    at = 0
+    while True:
+        gap = _BETWEEN_OBJECTS.match(buffer, at)
+        start = gap.end() if gap else at
+        try:
+            pairs, end = decoder.raw_decode(buffer, start)
+        except (ValueError, RecursionError) as error:
+            if len(buffer) - at < MAX_ROW_CHARS and (more := text.read(CHUNK_CHARS)):
+                buffer, at = buffer[at:] + more, 0
+                continue
+            if start == len(buffer):
+                return
+            cause = error.msg.removesuffix(" at") if isinstance(error, json.JSONDecodeError) else "too large"
+            line += buffer.count("\n", at, start)
+            raise Broken(f"this object is not valid JSON, or is cut short ({cause})", line) from error
+        line += buffer.count("\n", at, start)
+        if buffer[start] != "{":
+            raise Broken("expected a JSON object", line)
+        cells = {key(name): value for name, value in pairs}
+        if len(cells) < len(pairs):
+            _check_distinct([key(name) for name, _ in pairs], line)
+        yield Row(line, cells, None)
+        line += buffer.count("\n", start, end)
+        at = end
+
+
+def _check_distinct(keys: list[str], line: int) -> None:
+    for name in sorted(KNOWN_KEYS):
+        if keys.count(name) > 1:
+            raise Broken(f"two columns are called {name}: remove one", line)
