@@ -32,6 +32,7 @@ class EmulatedEngine:
 
     def __init__(self, timing: Timing, max_model_len: int | None = None) -> None:
         self.max_model_len = max_model_len or MAX_MODEL_LEN
+        self._timing = timing
         self._batcher = Batcher(timing)
         self._replies: dict[Generation, _Reply] = {}
         self._timer: asyncio.TimerHandle | None = None
@@ -52,6 +53,12 @@ class EmulatedEngine:
             if reply := self._replies.pop(generation, None):
                 self._batcher.cancel(reply.job, now_s)
             self._set_timer(now_s)
+
+    def slow_down(self, factor: float) -> None:
+        """From now on a step takes this many times its usual length."""
+        now_s = self._catch_up()
+        self._batcher.retime(self._timing.faster(1 / factor), now_s)
+        self._set_timer(now_s)
 
     def load(self) -> Load:
         now_s = self._tick()

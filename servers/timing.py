@@ -123,6 +123,12 @@ class Batcher:
         else:
             self.waiting.remove(job)
 
+    def retime(self, timing: Timing, now_s: float) -> None:
+        """New rates, from the next step on. Call `advance` first."""
+        self.timing = timing
+        if self.next_event_s != math.inf:
+            self._cut_span(now_s)
+
     def advance(self, now_s: float) -> list[Job]:
         """Runs up to `now_s`, and returns the jobs that finished."""
         finished: list[Job] = []

@@ -11,9 +11,11 @@ from aiohttp.typedefs import Handler
 from prometheus_client import CONTENT_TYPE_LATEST
 
 from servers.agent import OPEN_PATHS, PROBE_PATH, ApiKeys, Entry, Ledger, server_api_keys
+from servers.emulated import EmulatedEngine
 from servers.engine import Engine, Generation
 from servers.front import requests
 from servers.front.errors import ApiError
+from servers.front.fault import FAULT_PATH, FaultSwitch
 from servers.front.metrics import Metrics
 from servers.front.replies import DONE, Reply, event
 from servers.front.requests import ChatRequest, CompletionRequest, DetokenizeRequest, TokenizeRequest
@@ -34,6 +36,7 @@ class Front:
         self._settings = settings
         self._keys = ApiKeys(server_api_keys())
         self._metrics = Metrics(engine, settings.names[0])
+        self._fault = FaultSwitch()
         self._created = int(time.time())
 
     def application(self) -> web.Application:
@@ -47,6 +50,8 @@ class Front:
         app.router.add_get("/metrics", self._metrics_page)
         if self._settings.agent:
             app.router.add_get(PROBE_PATH, self._probe)
+        if isinstance(self._engine, EmulatedEngine):
+            app.router.add_put(FAULT_PATH, partial(self._fault.set, self._engine))
         return app
 
     @web.middleware
@@ -67,6 +72,7 @@ class Front:
             request = requests.parse(await http.read(), kind, self._settings.names)
             assert isinstance(request, ChatRequest | CompletionRequest)
             self._check_room()
+            self._fault.check()
             generation = requests.plan(request, self._engine)
             transcript = Transcript(generation, request, self._engine.tokenizer)
             reply = Reply(request, transcript, self._settings.names[0], self._engine.name)
