@@ -8,7 +8,7 @@ import typer
 from router.config.document import ConfigError
 from router.config.fleet import load_fleet
 from testbed.errors import user_errors
-from testbed.fleet.describe import describe_fleet, describe_load, describe_testbed
+from testbed.fleet.describe import describe_events, describe_fleet, describe_load, describe_testbed
 from testbed.fleet.kinds import is_testbed_file
 from testbed.fleet.spec import load_testbed
 
@@ -23,7 +23,7 @@ def command(
     with user_errors(ConfigError):
         if is_testbed_file(file):
             spec = load_testbed(file)
-            kind, lines = "testbed", [*describe_testbed(spec), describe_load(spec)]
+            kind, lines = "testbed", [*describe_testbed(spec), describe_load(spec), *describe_events(spec)]
         else:
             kind, lines = "fleet", [*describe_fleet(load_fleet(file))]
     print(f"{file} is a valid {kind} file:", "\n".join(lines))

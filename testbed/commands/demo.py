@@ -6,15 +6,17 @@ from typing import Annotated
 import typer
 
 from loadgen.records import REPORT_FILE
-from testbed.errors import RunError, UserError
+from testbed.errors import RunError
+from testbed.fleet.demand import load_plan, marks
 from testbed.fleet.describe import testbed_facts
+from testbed.fleet.faults import conditions
 from testbed.fleet.launch import Choices, launch, say
-from testbed.fleet.local import LocalFleet
-from testbed.fleet.options import EngineOption, ModelOption, PolicyOption, TestbedArgument
+from testbed.fleet.options import EngineOption, ModelOption, PolicyOption, TestbedArgument, check_duration
+from testbed.fleet.saboteur import sabotage
 from testbed.fleet.sizing import size_load
-from testbed.fleet.spec import MAX_DURATION_S
 from testbed.load import run_load
 from testbed.run.table import print_summary
+from testbed.run.timeline import recording
 
 
 def command(
@@ -32,36 +34,25 @@ def command(
     """Start a local fleet, send it sand and boulders from Locust, print a table and write a report.
 
     The load is sized by measuring the servers. Options override the testbed file. The exit status is 1 if a
-    request failed or a process died.
+    process died, or if a request failed though no event broke the fleet.
 
     For a first look with no download: dlb demo --engine emulated --duration 10
     """
-    if duration is not None and not 0 < duration <= MAX_DURATION_S:
-        raise UserError(f"--duration takes seconds, above 0 and up to {MAX_DURATION_S:,}, not {duration:g}")
+    check_duration(duration)
     with launch(Choices(testbed, engine, model, policy, duration), out) as (fleet, folder):
-        sized = size_load(fleet, say)
-        facts = testbed_facts(fleet.spec)
-        if sized.basis:
-            say(f"Measured: {sized.basis}")
-            facts["load sizing"] = sized.basis
-        summary = run_load(
-            sized.plan,
-            folder,
-            engine=_engines(fleet),
-            policy=fleet.spec.policy.value,
-            facts=facts,
-            check=fleet.check,
-        )
+        spec, sized = fleet.spec, size_load(fleet, say)
+        with recording(folder, fleet.router_urls, marks(spec)), sabotage(fleet, spec, folder) as check:
+            summary = run_load(
+                load_plan(spec, fleet.roots, sized.rate_rps, sized.scale),
+                folder,
+                engine=fleet.engines,
+                policy=spec.policy.value,
+                facts=testbed_facts(spec) | sized.facts,
+                check=check,
+            )
     print_summary(summary)
     say(f"Report: {folder / REPORT_FILE}")
-    if summary.errors:
+    if summary.errors and not conditions(spec):
         raise RunError(f"{summary.errors:,} of {summary.requests:,} requests failed: see {folder / 'logs'}")
     if not summary.requests:
         raise RunError("no request arrived in so short a run: raise --duration")
-
-
-def _engines(fleet: LocalFleet) -> str | None:
-    """None leaves the question to the servers' own answers, where some of them are not ours."""
-    if any(cell.urls for cell in fleet.spec.cells.values()):
-        return None
-    return "+".join(dict.fromkeys(server.engine for server in fleet.servers))

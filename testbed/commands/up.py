@@ -77,6 +77,7 @@ def _welcome(fleet: LocalFleet, folder: Path) -> str:
             f"    -d {shlex.quote(json.dumps(body))}",
             f"  dlb status {root}",
             "",
+            f"The live page is at {root}/dlb/live",
             f"Logs are in {folder / 'logs'}. Ctrl-C stops the fleet.",
         ]
     )

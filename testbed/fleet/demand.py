@@ -11,6 +11,7 @@ from loadgen.schedule import schedule
 from loadgen.workloads import Lengths, mean_lengths
 from testbed.errors import UserError, user_errors
 from testbed.fleet.spec import TestbedSpec, process_name
+from testbed.run.readings import Mark
 
 Roots = Mapping[str, Sequence[str]]  # For each cell, the URLs at which requests enter.
 
@@ -54,6 +55,11 @@ def with_warmup(spec: TestbedSpec, warmup_s: float) -> TestbedSpec:
     """The same testbed, with that much more load ahead of its first event."""
     events = tuple(replace(event, at_s=event.at_s + warmup_s) for event in spec.events)
     return replace(spec, load=replace(spec.load, duration_s=spec.load.duration_s + warmup_s), events=events)
+
+
+def marks(spec: TestbedSpec) -> list[Mark]:
+    """The events, for a report to show."""
+    return [Mark(event.at_s, event.length_s(spec.load.duration_s), event.label) for event in spec.events]
 
 
 def typical_lengths(spec: TestbedSpec, scale: float) -> Lengths:

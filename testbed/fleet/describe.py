@@ -49,14 +49,23 @@ def testbed_facts(spec: TestbedSpec) -> dict[str, str]:
 
 def describe_load(spec: TestbedSpec) -> str:
     load = spec.load
-    if load.rate_rps:
+    if load.trace:
+        size = f"at {load.trace.speed:g} times its own speed, {load.trace.from_s:g} s in"
+    elif load.rate_rps:
         size = f"{load.rate_rps:g} requests a second"
     else:
         size = f"{load.utilization:.0%} of capacity" if load.utilization else "sized to the machine"
     origins = spec.origins()
     shares = ", ".join(f"{name} {weight / sum(origins.values()):.0%}" for name, weight in origins.items())
     scale = f", lengths × {load.scale:g}" if load.scale else ""
-    return f"Load: {load.workload} for {load.duration_s:g} s, {size}{scale}, seed {load.seed}, from {shares}"
+    what = load.trace.path if load.trace else load.workload
+    return f"Load: {what} for {load.duration_s:g} s, {size}{scale}, seed {load.seed}, from {shares}"
+
+
+def describe_events(spec: TestbedSpec) -> Iterator[str]:
+    for event in sorted(spec.events, key=lambda event: event.at_s):
+        end_s = event.at_s + event.length_s(spec.load.duration_s)
+        yield f"From {event.at_s:g} s to {end_s:g} s: {event.label}"
 
 
 def _servers(cell: CellSpec, default: Engine | None) -> Iterator[str]:

@@ -33,8 +33,6 @@ class Target:
     url: str
     model: str
     batch: int  # Requests that keep it full.
-    emulated: bool = False
-    stands_for: int = 1  # Emulated servers share nothing, so one speaks for its cell.
 
 
 class _Cards(msgspec.Struct):
@@ -44,6 +42,13 @@ class _Cards(msgspec.Struct):
 async def list_models(url: str) -> list[Card]:
     async with _client() as client:
         return await _cards(client, url)
+
+
+@asynccontextmanager
+async def asking(target: Target) -> AsyncIterator[Ask]:
+    """A way to send the server a request of given lengths, which misses its cache."""
+    async with _client() as client:
+        yield await _warm_up(client, target)
 
 
 async def measure_sand_s(targets: Sequence[Target]) -> float:
@@ -59,8 +64,8 @@ async def measure_sand_s(targets: Sequence[Target]) -> float:
         return max(await asyncio.gather(*map(time_one, askers)))
 
 
-async def measure_capacity_rps(targets: Sequence[Target], lengths: Lengths) -> float:
-    """Keeps every place in every batch busy until each has had a reply, and adds up their rates.
+async def measure_capacities_rps(targets: Sequence[Target], lengths: Lengths) -> list[float]:
+    """Keeps every place in every batch busy until each has had a reply, and adds up each server's rates.
 
     A server that stopped early would leave its share of the cores to the others, and flatter them.
     """
@@ -72,7 +77,7 @@ async def measure_capacity_rps(targets: Sequence[Target], lengths: Lengths) -> f
         while len(rates_rps) < len(places) or elapsed_s < _AT_LEAST_S:
             await askers[index](lengths)
             replies, elapsed_s = replies + 1, time.monotonic() - started_s
-            rates_rps[index, place] = targets[index].stands_for * replies / elapsed_s
+            rates_rps[index, place] = replies / elapsed_s
 
     async with _client() as client:
         askers = await asyncio.gather(*(_warm_up(client, target) for target in targets))
@@ -84,7 +89,7 @@ async def measure_capacity_rps(targets: Sequence[Target], lengths: Lengths) -> f
             for task in tasks:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
-    return sum(rates_rps.values())
+    return [sum(rates_rps[index, place] for place in range(t.batch)) for index, t in enumerate(targets)]
 
 
 @asynccontextmanager

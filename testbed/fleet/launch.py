@@ -1,4 +1,4 @@
-"""From a command line to a running fleet: what `dlb up` and `dlb demo` have in common."""
+"""From a command line to a running fleet: what `dlb up`, `dlb demo` and `dlb compare` have in common."""
 
 import asyncio
 import os
@@ -71,14 +71,9 @@ def choose_testbed(choices: Choices, machine: Machine) -> tuple[TestbedSpec, lis
     """The testbed to run, and notes on how its engine was chosen."""
     best, why = machine.best_engine()
     if choices.file is None:
-        spec = default_testbed(choices.engine or best, machine)
-    elif is_testbed_file(choices.file):
-        spec = load_testbed(choices.file)
+        spec = _overridden(default_testbed(choices.engine or best, machine), choices)
     else:
-        raise UserError(
-            f"{choices.file} is a fleet file, for `dlb root` and `dlb leaf`: "
-            "this command takes a testbed file, which counts its servers (`servers: 2`) or lists `urls`"
-        )
+        spec = read_testbed(choices)
     notes = []
     if choices.engine:
         notes.append(f"Engine: {choices.engine}, as --engine asks")
@@ -87,11 +82,31 @@ def choose_testbed(choices: Choices, machine: Machine) -> tuple[TestbedSpec, lis
     elif choices.file is None or _leaves_engine_open(spec):
         notes.append(f"Engine: {best}, because {why}")
         spec = replace(spec, engine=best)
+    return spec, notes
+
+
+def read_testbed(choices: Choices) -> TestbedSpec:
+    """The file, with all that the command line says but the engine."""
+    assert choices.file
+    if not is_testbed_file(choices.file):
+        raise UserError(
+            f"{choices.file} is a fleet file, for `dlb root` and `dlb leaf`: "
+            "this command takes a testbed file, which counts its servers (`servers: 2`) or lists `urls`"
+        )
+    return _overridden(load_testbed(choices.file), choices)
+
+
+def _overridden(spec: TestbedSpec, choices: Choices) -> TestbedSpec:
     load = replace(spec.load, duration_s=choices.duration_s or spec.load.duration_s)
+    for event in spec.events:
+        if event.at_s >= load.duration_s:
+            raise UserError(f"--duration ends the load before the event at {event.at_s:g} s ({event.label})")
+        if (event.slow or event.errors) and choices.engine not in (None, Engine.EMULATED):
+            raise UserError(f"the event `{event.kind}` needs the emulated engine, not {choices.engine}")
     model = (choices.model or "").strip() or spec.model
     if model and model.startswith("~"):
         model = os.path.expanduser(model)  # noqa: PTH111 (leaves an unknown user's name alone)
-    return replace(spec, model=model, policy=choices.policy or spec.policy, load=load), notes
+    return replace(spec, model=model, policy=choices.policy or spec.policy, load=load)
 
 
 def _leaves_engine_open(spec: TestbedSpec) -> bool:

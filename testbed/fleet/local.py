@@ -25,6 +25,7 @@ import yaml
 from router.config.fleet import load_fleet
 from router.config.secrets import Secrets
 from router.core.status import Status
+from servers.front.fault import FAULT_PATH, Fault
 from testbed.errors import RunError
 from testbed.fleet.layout import ServerPlan, model_of, plan_servers
 from testbed.fleet.machine import Machine, this_machine
@@ -64,10 +65,26 @@ class LocalFleet:
         self._files = folder / "fleet"
         self._files.mkdir(parents=True, exist_ok=True)
         self._environment = environment
-        self._admin_key = Secrets.read({**os.environ, **environment}).admin.first
+        self._secrets = Secrets.read({**os.environ, **environment})
         self._say = say
         self._http = stack.enter_context(httpx.Client(trust_env=False, verify=False))  # Plain loopback only.
         self.processes = stack.enter_context(Processes(folder / "logs"))
+
+    @property
+    def roots(self) -> dict[str, list[str]]:
+        """The URLs of each cell's roots."""
+        return {name: [*map(self.url, cell.roots)] for name, cell in self.cells.items() if cell.roots}
+
+    @property
+    def router_urls(self) -> list[str]:
+        return [self.url(name) for cell in self.cells.values() for name in cell.roots + cell.leaves]
+
+    @property
+    def engines(self) -> str | None:
+        """None leaves the question to the servers' own answers, where some of them are not ours."""
+        if any(cell.urls for cell in self.spec.cells.values()):
+            return None
+        return "+".join(dict.fromkeys(server.engine for server in self.servers))
 
     def fleet_file(self, cell: str) -> Path:
         return self._files / f"{cell}.yaml"
@@ -80,6 +97,19 @@ class LocalFleet:
             draft.write_text(yaml.safe_dump(content, sort_keys=False, default_flow_style=None))
             draft.replace(self.fleet_file(cell))
 
+    def tell_capacities(self, capacities_rps: Mapping[str, float]) -> None:
+        self.configure({"cells": {cell: {"capacity_rps": rps} for cell, rps in capacities_rps.items()}})
+
+    def impair(self, server: str, slowdown: float = 1.0, error_fraction: float = 0.0) -> bool:
+        """Makes an emulated server slow or faulty, or by default well again. False if it is not up."""
+        body = msgspec.json.encode(Fault(slowdown, error_fraction))
+        headers = _bearer(self._secrets.server.first)
+        try:
+            self._http.put(self.url(server) + FAULT_PATH, content=body, headers=headers).raise_for_status()
+        except httpx.TransportError:
+            return False
+        return True
+
     def cut(self, one: str, other: str) -> None:
         """From now on nothing passes between these two cells, and neither is told."""
         self._switch_link("PUT", one, other)
@@ -89,8 +119,7 @@ class LocalFleet:
 
     def status(self, router: str) -> Status | None:
         """None if the router does not answer."""
-        headers = {"authorization": f"Bearer {self._admin_key}"} if self._admin_key else None
-        page = self._get(f"{self.url(router)}/dlb/status", headers)
+        page = self._get(f"{self.url(router)}/dlb/status", _bearer(self._secrets.admin.first))
         return None if page is None else msgspec.json.decode(page, type=Status)
 
     def check(self) -> None:
@@ -176,6 +205,10 @@ class LocalFleet:
         except httpx.TransportError:
             return None
         return reply.content if reply.is_success else None
+
+
+def _bearer(key: str) -> dict[str, str]:
+    return {"authorization": f"Bearer {key}"} if key else {}
 
 
 @contextmanager

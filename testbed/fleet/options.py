@@ -7,7 +7,8 @@ import typer
 
 from router.core.policy import Policy
 from servers.settings import DEFAULT_MODEL
-from testbed.fleet.spec import Engine
+from testbed.errors import UserError
+from testbed.fleet.spec import MAX_DURATION_S, Engine
 
 TestbedArgument = Annotated[
     Path | None,
@@ -28,3 +29,8 @@ PolicyOption = Annotated[
     Policy | None,
     typer.Option(case_sensitive=False, metavar="NAME", help=f"One of {', '.join(Policy)}.  [default: auto]"),
 ]
+
+
+def check_duration(duration_s: float | None) -> None:
+    if duration_s is not None and not 0 < duration_s <= MAX_DURATION_S:
+        raise UserError(f"--duration takes seconds, above 0 and up to {MAX_DURATION_S:,}, not {duration_s:g}")

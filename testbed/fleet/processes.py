@@ -114,6 +114,9 @@ class Processes:
     def pid(self, name: str) -> int:
         return self._children[name].process.pid
 
+    def names_by_pid(self) -> dict[int, str]:
+        return {child.process.pid: name for name, child in self._children.items()}
+
     def log(self, name: str) -> Path:
         return self._logs / f"{name}.log"
 

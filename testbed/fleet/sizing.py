@@ -1,17 +1,22 @@
-"""Sizes a load to the servers that are to bear it, by measuring them for a few seconds.
+"""Sizes a load to the servers that are to bear it.
 
 The scale shrinks requests until a run holds enough of them to be worth reading. The rate is a fraction of
-the capacity: what the servers complete a second, with full batches, of requests of the workload's mean
-lengths that miss the cache. All are measured at once, because servers on one machine slow each other.
+the capacity: what the servers complete a second, with full batches, of requests of the load's mean lengths
+that miss the cache. Real servers are measured, all at once, because on one machine they slow each other.
+The capacity of emulated ones follows from their timing model.
 """
 
 import asyncio
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
-from loadgen.plan import LoadPlan, Origin
-from loadgen.workloads import mean_lengths
+from loadgen.workloads import Lengths
 from testbed.errors import RunError
-from testbed.fleet.gauge import Target, measure_capacity_rps, measure_sand_s
+from testbed.fleet.demand import typical_lengths
+from testbed.fleet.emulation import emulated_capacity_rps, timing_of
+from testbed.fleet.gauge import Target, measure_capacities_rps, measure_sand_s
 from testbed.fleet.layout import batch_size
 from testbed.fleet.local import LocalFleet, Say
 from testbed.fleet.spec import Engine
@@ -25,36 +30,39 @@ SAND_PER_RUN = 40  # and less in a run too short for this many, one after anothe
 
 @dataclass(frozen=True)
 class Sized:
-    plan: LoadPlan
-    basis: str  # In words, what was measured and what was made of it. Empty if nothing was.
+    rate_rps: float  # 0 for a trace, which has its own.
+    scale: float
+    basis: str = ""  # In words, what was measured and what was made of it. Empty if nothing was.
+
+    @property
+    def facts(self) -> dict[str, str]:
+        return {"load sizing": self.basis} if self.basis else {}
 
 
-def size_load(fleet: LocalFleet, say: Say) -> Sized:
-    load, targets = fleet.spec.load, _targets(fleet)
-    scale, rate_rps, basis = load.scale, load.rate_rps, []
-    real = [target for target in targets if not target.emulated]
-    if rate_rps is None or (real and scale is None):
+def size_load(fleet: LocalFleet, say: Say, *, for_mnlb: bool = False) -> Sized:
+    """`mnlb` plans by capacity, so where it is to run the routers are told each cell's."""
+    load, real = fleet.spec.load, _real_servers(fleet)
+    scale, rate_rps, basis = load.scale, 0.0 if load.trace else load.rate_rps, []
+    for_mnlb = for_mnlb or fleet.spec.policy == "mnlb"
+    if real and (rate_rps is None or scale is None or for_mnlb):
         say("Measuring the servers")
-    try:
+    with _blaming_deaths(fleet):
         if scale is None:
-            scale = choose_scale(asyncio.run(measure_sand_s(real)), load.duration_s) if real else 1.0
+            scale = choose_scale(asyncio.run(measure_sand_s([*real])), load.duration_s) if real else 1.0
             basis += [f"lengths are scaled by {scale:g} to suit the servers"] if scale != 1 else []
-        if rate_rps is None:
-            capacity_rps = asyncio.run(measure_capacity_rps(targets, mean_lengths(load.workload, scale)))
-            rate_rps = choose_rate(capacity_rps, load.utilization)
-            basis.append(
-                f"the load is {rate_rps / capacity_rps:.0%} of a capacity of {capacity_rps:.3g} a second"
-            )
-    except RunError:
-        fleet.check()  # A server's death is the better explanation.
-        raise
-    origins = []
-    for name, weight in fleet.spec.origins().items():
-        roots = fleet.cells[name].roots
-        for root in roots:
-            origins.append(Origin(root if len(roots) > 1 else name, fleet.url(root), weight / len(roots)))
-    plan = LoadPlan(origins, load.workload, rate_rps, load.duration_s, fleet.model, scale, load.seed)
-    return Sized(plan, ", and ".join(basis))
+        if rate_rps is None or for_mnlb:
+            capacities_rps = _capacities_rps(fleet, real, typical_lengths(fleet.spec, scale))
+            if for_mnlb:
+                fleet.tell_capacities(capacities_rps)
+            total_rps = sum(capacities_rps.values())
+            rate_rps = choose_rate(total_rps, load.utilization) if rate_rps is None else rate_rps
+            if rate_rps:
+                basis.append(
+                    f"the load is {rate_rps / total_rps:.0%} of a capacity of {total_rps:.3g} a second"
+                )
+    if basis:
+        say(f"Sized: {', and '.join(basis)}")
+    return Sized(rate_rps, scale, ", and ".join(basis))
 
 
 def choose_scale(sand_s: float, duration_s: float) -> float:
@@ -69,16 +77,36 @@ def choose_rate(capacity_rps: float, utilization: float | None) -> float:
     return float(f"{utilization * capacity_rps:.3g}")
 
 
-def _targets(fleet: LocalFleet) -> list[Target]:
-    """The servers that the load can reach."""
-    spec = fleet.spec
+def _capacities_rps(fleet: LocalFleet, real: dict[Target, str], lengths: Lengths) -> dict[str, float]:
+    measured: dict[str, float] = defaultdict(float)
+    if real:
+        for cell, rate_rps in zip(
+            real.values(), asyncio.run(measure_capacities_rps([*real], lengths)), strict=True
+        ):
+            measured[cell] += rate_rps
+    cells = fleet.spec.cells
+    return {
+        name: measured.get(name)
+        or cells[name].server_count * emulated_capacity_rps(timing_of(cells[name]), lengths)
+        for name in fleet.spec.loaded_cells()
+    }
+
+
+def _real_servers(fleet: LocalFleet) -> dict[Target, str]:
+    """Those that the load can reach, each with its cell."""
     plans = {server.cell: server for server in fleet.servers}
-    targets = []
-    for name in dict.fromkeys(cell for origin in spec.origins() for cell in spec.reachable_from(origin)):
-        urls, plan = fleet.topology.server_urls(name), plans.get(name)
-        batch = batch_size(spec.cells[name], plan)
-        if plan and plan.engine is Engine.EMULATED:
-            targets.append(Target(urls[0], fleet.model, batch, emulated=True, stands_for=len(urls)))
-        else:
-            targets += [Target(url, fleet.model, batch) for url in urls]
-    return targets
+    return {
+        Target(url, fleet.model, batch_size(fleet.spec.cells[name], plans.get(name))): name
+        for name in fleet.spec.loaded_cells()
+        if name not in plans or plans[name].engine is not Engine.EMULATED
+        for url in fleet.topology.server_urls(name)
+    }
+
+
+@contextmanager
+def _blaming_deaths(fleet: LocalFleet) -> Iterator[None]:
+    try:
+        yield
+    except RunError:
+        fleet.check()  # A server's death is the better explanation.
+        raise

@@ -109,6 +109,10 @@ class TestbedSpec(msgspec.Struct, frozen=True, kw_only=True):
         allowed = self.cells[origin].routes_to or self.cells
         return tuple(name for name, cell in self.cells.items() if name in allowed and cell.server_count)
 
+    def loaded_cells(self) -> tuple[str, ...]:
+        """The cells whose servers the load can reach."""
+        return tuple(dict.fromkeys(cell for origin in self.origins() for cell in self.reachable_from(origin)))
+
 
 def process_name(cell: str, role: Literal["root", "leaf", "server"], index: int) -> str:
     return f"{cell}-{role}-{index}"

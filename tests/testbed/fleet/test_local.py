@@ -5,9 +5,13 @@ import time
 
 import httpx
 import pytest
+from msgspec.structs import replace
 
+from loadgen.records import RUN_FILE
 from router.config.fleet import load_fleet
+from testbed.fleet.events import Cut, Errors, Event, Outage, Slow
 from testbed.fleet.local import local_fleet
+from testbed.fleet.saboteur import sabotage
 from testbed.fleet.spec import CellSpec, Engine, TestbedSpec
 from tests.support.family import descendants, wait_until_gone
 from tests.support.waiting import PATIENCE_S, wait_until
@@ -82,3 +86,32 @@ def test_a_whole_cell_comes_back_on_its_old_ports(fleet):
     fleet.wait_ready(*names)
     fleet.wait_whole()
     assert ask(fleet, "far-root-0").headers["x-dlb-cell"] == "near"
+
+
+def ask_server(fleet, name):
+    """The status and the time of a reply that takes about a millisecond, when all is well."""
+    body = {"prompt": "Hello", "max_tokens": 8}
+    reply = httpx.post(f"{fleet.url(name)}/v1/completions", json=body, trust_env=False, timeout=PATIENCE_S)
+    return reply.status_code, reply.elapsed.total_seconds()
+
+
+def test_events_wait_for_the_run_and_what_they_broke_is_mended_after_it(fleet, tmp_path):
+    events = (
+        Event(at_s=0, errors=Errors(cell="near")),
+        Event(at_s=0, cut=Cut(("near", "far"))),
+        Event(at_s=0, for_s=0.2, outage=Outage(cell="far")),
+        Event(at_s=0, slow=Slow(cell="far", factor=500)),
+    )
+    first_pid = fleet.processes.pid("far-server-0")
+    with sabotage(fleet, replace(SPEC, events=events), tmp_path) as check:
+        assert ask_server(fleet, "near-server-0")[0] == 200
+        (tmp_path / RUN_FILE).touch()
+        wait_until(lambda: ask_server(fleet, "near-server-0")[0] == 500)
+        wait_until(lambda: cell_seen_from(fleet, "far", "near").health != "ready")
+        wait_until(lambda: fleet.processes.pid("far-server-0") != first_pid)
+        fleet.wait_ready("far-server-0")
+        wait_until(lambda: ask_server(fleet, "far-server-0")[1] >= 0.5)  # It is slow though it was down.
+        check()
+    assert ask_server(fleet, "near-server-0")[0] == 200
+    wait_until(lambda: ask_server(fleet, "far-server-0")[1] < 0.5)
+    fleet.wait_whole()

@@ -8,7 +8,7 @@ from aiohttp.test_utils import TestServer as Server
 
 from loadgen.workloads import Lengths
 from testbed.errors import RunError
-from testbed.fleet.gauge import Target, measure_capacity_rps, measure_sand_s
+from testbed.fleet.gauge import Target, measure_capacities_rps, measure_sand_s
 from testbed.fleet.sizing import choose_rate, choose_scale
 
 TOKEN_S = 0.005
@@ -47,20 +47,15 @@ async def server(monkeypatch):
 
 async def test_capacity_is_measured_with_a_full_batch_of_prompts_that_all_differ(server, monkeypatch):
     monkeypatch.setenv("DLB_SERVER_API_KEY", "new,old")
-    capacity_rps = await measure_capacity_rps([Target(server.url, "m", batch=4)], Lengths(20, 10))
+    (capacity_rps,) = await measure_capacities_rps([Target(server.url, "m", batch=4)], Lengths(20, 10))
     assert 0 < capacity_rps <= 1.01 * 4 / (10 * TOKEN_S)
     assert server.most_running == 4
     assert len({body["messages"][0]["content"] for body in server.bodies}) == len(server.bodies)
     assert server.keys == {"Bearer new"}
 
 
-async def test_one_server_can_stand_for_many(server):
-    target = Target(server.url, "m", batch=1, stands_for=10_000)
-    assert await measure_capacity_rps([target], Lengths(20, 10)) > 1 / (10 * TOKEN_S)
-
-
 async def test_a_measuring_request_fits_the_models_context(server):
-    await measure_capacity_rps([Target(server.url, "m", batch=1)], Lengths(10_000, 100))
+    await measure_capacities_rps([Target(server.url, "m", batch=1)], Lengths(10_000, 100))
     body = server.bodies[-1]
     assert 200 < len(body["messages"][0]["content"].split()) + body["max_tokens"] < 400
 

@@ -64,7 +64,7 @@ def test_a_file_as_people_save_it_reads_the_same(load):
     ("old", "new", "message"),
     [
         ("version: 1", "version: 2", ":1: version: this release reads version 1, not 2"),
-        ("affinity: false", "events: []", ":4: events: unknown key 'events'"),
+        ("affinity: false", "faults: []", ":4: faults: unknown key 'faults'"),
         ("flow-gradient", "flow-gradent", ":3: policy: unknown policy 'flow-gradent'; did you mean"),
         ("engine: vllm", "engine: sglang", ":6: cells.us-east.engine: unknown engine 'sglang'"),
         ("servers: 4", "servers: -1", ":7: cells.eu-west.servers: expected a value >= 0"),
