@@ -1,0 +1,117 @@
+"""From finished runs to results: estimates, differences, warnings and the answer."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+from testbed.compare import search
+from testbed.compare.figures import CAPACITY, ERRORS, Metric, metrics_of
+from testbed.compare.intervals import change, estimate
+from testbed.compare.record import Change, Comparison, Figures, Results, Settings, Trial
+from testbed.compare.strain import strain_warning
+from testbed.compare.wording import answer
+from testbed.run.wording import counted, duration, percent
+
+Samples = dict[str, list[Figures]]  # For each policy, in order of repeat.
+
+
+def analyse(comparison: Comparison) -> Results:
+    settings = comparison.settings
+    groups = counted_runs(comparison)
+    samples = {policy: [_figures(runs, settings) for runs in repeats] for policy, repeats in groups.items()}
+    metrics = metrics_of(settings)
+    results = Results(repeats=min(map(len, samples.values()), default=0))
+    for policy, own in samples.items():
+        results.policies[policy] = {
+            metric.name: estimate(values, is_share=metric.is_share)
+            for metric in metrics
+            if (values := _values(own, metric))
+        }
+        results.changes[policy] = {
+            other: dict(_changes(own, theirs, metrics))
+            for other, theirs in samples.items()
+            if other != policy
+        }
+    results.best = _best(results, metrics[0])
+    results.warnings = list(dict.fromkeys(_warnings(comparison, results, groups)))
+    results.answer = answer(settings, results)
+    return results
+
+
+def counted_runs(comparison: Comparison) -> dict[str, list[list[Trial]]]:
+    """For each policy that finished a repeat, its runs in each repeat that all of them finished."""
+    settings = comparison.settings
+    runs: dict[str, dict[int, list[Trial]]] = {policy: defaultdict(list) for policy in settings.policies}
+    for trial in comparison.runs:
+        if trial.policy in runs:
+            runs[trial.policy][trial.repeat].append(trial)
+    finished = {
+        policy: whole
+        for policy, repeats in runs.items()
+        if (whole := {repeat for repeat, trials in repeats.items() if _is_whole(trials, settings)})
+    }
+    shared = sorted(set.intersection(*finished.values())) if finished else []
+    return {policy: [runs[policy][repeat] for repeat in shared] for policy in finished if shared}
+
+
+def _is_whole(trials: Sequence[Trial], settings: Settings) -> bool:
+    return not settings.hold_p90_s or search.next_load(trials, settings.hold_p90_s) is None
+
+
+def _figures(trials: Sequence[Trial], settings: Settings) -> Figures:
+    return (
+        {CAPACITY.name: search.capacity_rps(trials, settings)} if settings.hold_p90_s else trials[0].figures
+    )
+
+
+def _values(repeats: Sequence[Figures], metric: Metric) -> list[float]:
+    """None at all unless every repeat has one, since those that lack it are not a fair sample."""
+    values = [value for figures in repeats if (value := figures.get(metric.name)) is not None]
+    return values if len(values) == len(repeats) else []
+
+
+def _changes(
+    own: Sequence[Figures], theirs: Sequence[Figures], metrics: Sequence[Metric]
+) -> Iterator[tuple[str, Change]]:
+    for metric in metrics:
+        values, others = _values(own, metric), _values(theirs, metric)
+        if values and others and all(values + others) and not metric.is_share:
+            yield metric.name, change(values, others)
+
+
+def _best(results: Results, metric: Metric) -> str | None:
+    sign = -1 if metric is CAPACITY else 1
+    scores = {
+        name: sign * own[metric.name].value for name, own in results.policies.items() if metric.name in own
+    }
+    return min(scores, key=scores.__getitem__, default=None)
+
+
+def _warnings(
+    comparison: Comparison, results: Results, groups: dict[str, list[list[Trial]]]
+) -> Iterator[str]:
+    settings = comparison.settings
+    if not comparison.finished:
+        left_out = [policy for policy in settings.policies if policy not in groups]
+        yield (
+            f"The comparison was cut short after {counted(len(comparison.runs), 'run')}. "
+            f"The figures are of {results.repeats} of its {counted(settings.repeats, 'repeat')}"
+            + (f", without {', '.join(left_out)}." if left_out and groups else ".")
+        )
+    if warning := strain_warning(comparison.runs):
+        yield warning
+    for policy, own in results.policies.items():
+        if settings.hold_p90_s and CAPACITY.name not in own:
+            yield _unbounded(policy, groups[policy], settings.hold_p90_s)
+        elif ERRORS.name in own and own[ERRORS.name].value > search.TOLERATED_ERROR_RATE:
+            share = percent(own[ERRORS.name].value)
+            yield f"{share} of requests failed under {policy}. Its latencies are of the others alone."
+    if warned := [trial for trial in comparison.runs if trial.warnings]:
+        more = f" ({counted(len(warned) - 1, 'other run')} had warnings too.)" if len(warned) > 1 else ""
+        yield f"In {warned[0].folder}: {' '.join(warned[0].warnings)}{more}"
+
+
+def _unbounded(policy: str, repeats: Sequence[Sequence[Trial]], p90_s: float) -> str:
+    opening = f"In a repeat, {policy} held a p90 of {duration(p90_s)}"
+    if all(search.best_load(trials, p90_s) for trials in repeats):
+        return f"{opening} at every load tried: start from a higher one."
+    return f"{opening} at no load tried: allow a longer p90."

@@ -1,0 +1,117 @@
+"""Puts a policy in force on running roots, and makes sure of it.
+
+The override expires by itself, so a comparison that dies leaves no policy behind for long.
+"""
+
+import os
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import httpx
+import msgspec
+
+from loadgen.records import printable
+from loadgen.stream import error_message
+from router.config.secrets import Secrets, Tls
+from router.core.override import Order
+from router.core.status import Status
+from testbed.compare.contender import Contender
+from testbed.errors import RunError, UserError
+
+MAX_TTL_S = 86_400
+PATIENCE_S = 30.0
+_POLL_S = 0.1
+_TIMEOUT_S = 10.0
+
+
+class Control:
+    """Each URL is a root's, or its admin port's. The other roots of its cell hear from it."""
+
+    def __init__(self, urls: Sequence[str], http: httpx.Client) -> None:
+        self.urls = urls
+        self._http = http
+
+    def status(self, url: str) -> Status:
+        try:
+            return msgspec.json.decode(self._ask("GET", f"{url}/dlb/status"), type=Status)
+        except (msgspec.DecodeError, UnicodeError):
+            raise RunError(f"{url}/dlb/status did not answer as a router does") from None
+
+    def impose(self, contender: Contender, ttl_s: float) -> None:
+        """Returns once every root has applied it."""
+        order = msgspec.json.encode(Order(min(ttl_s, MAX_TTL_S), contender.policy, contender.affinity))
+        for url in self.urls:
+            self._ask("PUT", f"{url}/dlb/override", order)
+        self.confirm(contender)
+
+    def confirm(self, contender: Contender) -> None:
+        deadline_s = time.monotonic() + PATIENCE_S
+        for url in self.urls:
+            while doubt := _doubt(self.status(url), contender):
+                if time.monotonic() > deadline_s:
+                    raise RunError(f"{contender.name} is not in force at {url}: {doubt}")
+                time.sleep(_POLL_S)
+
+    def lift(self) -> list[str]:
+        """Returns the URLs that could not be told, where the override is left to expire."""
+        untold = list(self.urls)
+        for url in self.urls:
+            with suppress(RunError):
+                self._ask("DELETE", f"{url}/dlb/override")
+                untold.remove(url)
+        return untold
+
+    def _ask(self, method: str, url: str, body: bytes | None = None) -> bytes:
+        try:
+            reply = self._http.request(method, url, content=body)
+        except (httpx.HTTPError, httpx.InvalidURL, UnicodeError) as error:
+            raise RunError(f"no answer from {url}: {printable(str(error))}") from None
+        if reply.status_code in (401, 403):
+            raise RunError(f"{url} answered {reply.status_code}: put the admin key in DLB_ADMIN_KEY")
+        if reply.status_code == 404:
+            raise RunError(f"{url} answered 404: if the root has --admin-listen, give that port with --admin")
+        if not reply.is_success:
+            raise RunError(
+                f"{url} answered {reply.status_code}: {printable(error_message(reply.content))[:300]}"
+            )
+        return reply.content
+
+
+@contextmanager
+def controlling(urls: Sequence[str]) -> Iterator[Control]:
+    key, ca = Secrets.read().admin.first, os.environ.get("DLB_TLS_CA")
+    with httpx.Client(
+        headers={"authorization": f"Bearer {key}"} if key else None,
+        verify=Tls(ca=Path(ca) if ca else None).for_upstreams(),
+        timeout=_TIMEOUT_S,
+        trust_env=False,
+    ) as http:
+        yield Control(urls, http)
+
+
+def check_root(control: Control, url: str, cell: str) -> None:
+    """Raises UserError unless `url` is a root of `cell` that nobody else has overridden."""
+    try:
+        status = control.status(url)
+    except RunError as error:
+        raise UserError(str(error)) from None
+    if (status.role, status.cell) != ("root", cell):
+        raise UserError(f"{url} is a {status.role} of cell {printable(status.cell)}, not a root of {cell}")
+    if status.override:
+        raise UserError(
+            f"{url} has an override for {status.override.expires_in_s:.0f} s more, perhaps from another "
+            f"comparison: wait, or lift it with a DELETE to {url}/dlb/override"
+        )
+
+
+def _doubt(status: Status, contender: Contender) -> str | None:
+    override = status.override
+    if override is None:
+        return "the root has no override"
+    if (override.policy, override.affinity) != (contender.policy, contender.affinity):
+        return f"the root has another override, of {printable(str(override.policy))}"
+    if override.applied_by < status.replicas:
+        return f"only {override.applied_by} of the cell's {status.replicas} roots have applied it"
+    return None

@@ -1,0 +1,55 @@
+"""A comparison's folder: `comparison.json`, `report.html`, and a run's folder for each run."""
+
+from pathlib import Path
+
+from loadgen.records import REPORT_FILE, write_json, write_whole
+from testbed.compare.analysis import analyse
+from testbed.compare.figures import measure
+from testbed.compare.page import render_page
+from testbed.compare.record import COMPARISON_FILE, Comparison, Trial, read_comparison
+from testbed.errors import UserError
+from testbed.run.folder import write_report
+from testbed.run.reader import read_records, read_run
+from testbed.run.summary import summarize
+
+
+def is_comparison(folder: Path) -> bool:
+    return (folder / COMPARISON_FILE).exists()
+
+
+def add_figures(folder: Path, comparison: Comparison, trial: Trial) -> None:
+    """Fills in what a run's own records say."""
+    run, records = read_run(folder / trial.folder), read_records(folder / trial.folder)
+    summary = summarize(run, records)
+    trial.figures, trial.warnings = measure(run, records, comparison.settings), summary.warnings
+    comparison.emulated |= summary.emulated
+    comparison.versions, comparison.hardware = run.versions, run.hardware
+    comparison.settings.facts = {"model": run.model} | comparison.settings.facts
+
+
+def save(folder: Path, comparison: Comparison) -> None:
+    comparison.results = analyse(comparison)
+    try:
+        write_json(folder / COMPARISON_FILE, comparison)
+    except OSError as error:
+        raise UserError(f"cannot write in {folder}: {error.strerror}") from error
+
+
+def write_comparison(folder: Path, comparison: Comparison) -> Path:
+    """Returns the page's path."""
+    save(folder, comparison)
+    try:
+        write_whole(folder / REPORT_FILE, render_page(folder, comparison).encode())
+    except OSError as error:
+        raise UserError(f"cannot write the report in {folder}: {error.strerror}") from error
+    return folder / REPORT_FILE
+
+
+def rebuild(folder: Path) -> Comparison:
+    """Works everything out again from the runs' records, and draws each run's report too."""
+    comparison = read_comparison(folder)
+    for trial in comparison.runs:
+        write_report(folder / trial.folder)
+        add_figures(folder, comparison, trial)
+    write_comparison(folder, comparison)
+    return comparison

@@ -1,0 +1,75 @@
+"""A comparison, for the terminal."""
+
+import io
+import sys
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from loadgen.records import pretty_json, printable
+from testbed.compare import wording
+from testbed.compare.figures import metrics_of
+from testbed.compare.record import Comparison
+from testbed.run.table import PIPE_WIDTH
+
+
+def print_comparison(comparison: Comparison, *, as_json: bool = False) -> None:
+    if as_json:
+        sys.stdout.buffer.write(pretty_json(comparison))
+        return
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    console = Console(width=None if sys.stdout.isatty() else PIPE_WIDTH)
+    results = comparison.results
+    console.print(_text(f"{results.answer} {wording.tail(results)}".strip(), "bold"), soft_wrap=True)
+    console.print(_text(wording.subject(comparison), "dim"), soft_wrap=True)
+    if results.policies:
+        console.print(_estimates(comparison))
+    if results.best and len(results.policies) > 1:
+        console.print(_changes(comparison, results.best))
+    notes = [f"Warning: {warning}" for warning in results.warnings]
+    for note in notes + [wording.EMULATED] * comparison.emulated:
+        console.print(_text(note, "yellow"), soft_wrap=True)
+
+
+def _estimates(comparison: Comparison) -> Table:
+    policies = comparison.results.policies
+    table = _table("emulated" if comparison.emulated else "", [*policies])
+    for metric in metrics_of(comparison.settings):
+        found = [own.get(metric.name) for own in policies.values()]
+        table.add_row(
+            metric.label, *(_cell(wording.value(metric, f), wording.interval(metric, f)) for f in found)
+        )
+    return table
+
+
+def _changes(comparison: Comparison, best: str) -> Table:
+    rivals = comparison.results.changes[best]
+    table = _table(f"{best} against", [*rivals])
+    for metric in metrics_of(comparison.settings):
+        if not metric.is_share:
+            cells = [
+                _cell(wording.signed(c.value), wording.change_interval(c), " within noise" * c.within_noise)
+                if (c := changes.get(metric.name))
+                else Text()
+                for changes in rivals.values()
+            ]
+            table.add_row(metric.label, *cells)
+    return table
+
+
+def _table(corner: str, policies: list[str]) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for heading in corner, *policies:
+        table.add_column(_text(heading))
+    return table
+
+
+def _cell(value: str, interval: str, verdict: str = "") -> Text:
+    return Text.assemble(value, (f" ({interval})" if interval else "", "dim"), (verdict, "yellow"))
+
+
+def _text(line: str, style: str = "") -> Text:
+    return Text(printable(line), style)

@@ -1,0 +1,61 @@
+"""Confirming an override, against roots that answer as the test says."""
+
+import httpx
+import msgspec
+import pytest
+
+from router.core.status import OverrideStatus, Status
+from testbed.compare import control
+from testbed.compare.contender import parse_contenders
+from testbed.errors import RunError, UserError
+
+(RANDOM,) = parse_contenders("random")
+
+
+def roots(*overrides, code=200):
+    """A cell of three roots, whose status shows each of these overrides in turn."""
+    left = [*overrides]
+
+    def answer(request):
+        if request.method != "GET" or code != 200:
+            return httpx.Response(code)
+        override = left.pop(0) if len(left) > 1 else left[0]
+        facts = {"id": "r", "replicas": 3, "draining": False, "in_flight": 0, "affinity_keys": 0}
+        status = Status(role="root", cell="us", override=override, **facts)
+        return httpx.Response(200, content=msgspec.json.encode(status))
+
+    return control.Control(["http://root"], httpx.Client(transport=httpx.MockTransport(answer))), left
+
+
+def test_an_override_is_in_force_only_once_every_root_has_it():
+    fleet, left = roots(None, *(OverrideStatus("random", None, 9, count) for count in (1, 3, 0)))
+    fleet.impose(RANDOM, 60)
+    assert len(left) == 1
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        (None, "has no override"),
+        (OverrideStatus("local", None, 9, 3), "another override, of local"),
+        (OverrideStatus("random", None, 9, 2), "only 2 of the cell's 3 roots"),
+    ],
+)
+def test_an_override_that_does_not_take_fails_the_run(monkeypatch, override, message):
+    monkeypatch.setattr(control, "PATIENCE_S", 0)
+    with pytest.raises(RunError, match=message):
+        roots(override)[0].impose(RANDOM, 60)
+
+
+@pytest.mark.parametrize(
+    ("override", "code", "cell", "message"),
+    [
+        (None, 401, "us", "DLB_ADMIN_KEY"),
+        (None, 404, "us", "--admin"),
+        (None, 200, "eu", "is a root of cell us, not a root of eu"),
+        (OverrideStatus("local", None, 9, 3), 200, "us", "has an override for 9 s more"),
+    ],
+)
+def test_a_root_that_cannot_be_used_is_refused(override, code, cell, message):
+    with pytest.raises(UserError, match=message):
+        control.check_root(roots(override, code=code)[0], "http://root", cell)
