@@ -9,7 +9,6 @@ import json
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import NamedTuple
 
 import msgspec
 from msgspec import Raw, Struct
@@ -38,7 +37,7 @@ class BadBody(ValueError):
     """No engine could read this body."""
 
 
-class Body(NamedTuple):
+class Body(Struct, frozen=True):
     model: str = ""
     salt: str = ""
     session: str = ""
@@ -114,9 +113,14 @@ def _decode_huge(data: bytes) -> _Unusual:
 
 
 def _decode(data: bytes) -> _Usual | _Unusual:
-    with suppress(*_UNREADABLE):
+    try:
         return _decode_usual(data)
-    # Engines use Python's parser, which also takes NaN, a byte-order mark and half a surrogate pair.
+    except _UNREADABLE:
+        return _decode_leniently(data)
+
+
+def _decode_leniently(data: bytes) -> _Usual | _Unusual:
+    """Engines use Python's parser, which also takes NaN, a byte-order mark and half a surrogate pair."""
     try:
         value = json.loads(data, parse_constant=lambda _: None, parse_float=lambda _: 0)
     except ValueError:

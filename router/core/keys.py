@@ -7,7 +7,7 @@ of the first messages, then of every second one, and so on; and at growing offse
 """
 
 from collections.abc import Iterable
-from typing import Annotated, NamedTuple
+from typing import Annotated
 
 from msgspec import Meta, Raw, Struct
 from xxhash import xxh3_64, xxh3_64_intdigest
@@ -15,7 +15,7 @@ from xxhash import xxh3_64, xxh3_64_intdigest
 from router.core.bounds import Count
 
 MAX_KEYS = 96
-_FIRST_OFFSET_TOKENS = 64
+_FIRST_OFFSET_TOKENS = 128
 _OFFSET_GROWTH = 1.25
 _DENSE_MESSAGES = 16
 
@@ -26,7 +26,7 @@ class Keys(Struct, frozen=True, array_like=True):
     open_ended: bool = False  # The last key marks where the prompt stops, and a longer one will lack it.
 
 
-class Piece(NamedTuple):
+class Piece(Struct, frozen=True, gc=False):
     """A run of a prompt's bytes, as they are in the body."""
 
     data: Raw | bytes
@@ -46,14 +46,15 @@ def make_keys(pieces: Iterable[Piece], *, model: str, salt: str, session: str) -
     position, offset, messages = 0.0, _FIRST_OFFSET_TOKENS, 0
     open_ended = False
 
-    for data, tokens, ends_message, divisible in pieces:
+    for piece in pieces:
+        data, tokens = piece.data, piece.tokens
         end = position + tokens
         if offset >= end:
             hasher.update(data)
         else:
             view, done = memoryview(data), 0
             while offset < end:
-                if divisible:
+                if piece.divisible:
                     cut = round((offset - position) / tokens * len(view))
                     hasher.update(view[done:cut])
                     chain.append((hasher.intdigest(), offset))
@@ -61,7 +62,7 @@ def make_keys(pieces: Iterable[Piece], *, model: str, salt: str, session: str) -
                 offset = int(offset * _OFFSET_GROWTH)
             hasher.update(view[done:])
         position, open_ended = end, True
-        if ends_message:
+        if piece.ends_message:
             messages += 1
             if messages % (1 << (messages // _DENSE_MESSAGES).bit_length()) == 0:
                 chain.append((hasher.intdigest(), int(position)))

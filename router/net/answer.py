@@ -1,8 +1,8 @@
 """One upstream reply: held until it is known to be worth passing on, and then streamed to the client."""
 
-from aiohttp import HttpVersion11, web
-
 from router.core.trip import Ending, Outcome, Trip
+from router.net import headers
+from router.net.downstream import Downstream
 from router.net.refusal import error_event
 from router.net.upstream import HELD_BYTES, Reply
 from router.net.watch import Watcher
@@ -55,29 +55,31 @@ class Answer:
             self.watcher.read(self._first)
         self.begun = bool(self._first) or (reply.complete and not self._cut)
 
-    async def deliver(
-        self, request: web.BaseRequest, headers: list[tuple[str, str]], trip: Trip
-    ) -> web.StreamResponse:
-        reply = self.reply
+    async def deliver(self, client: Downstream, own: bytes, trip: Trip, path: str) -> None:
+        """`own` is the lines of our own headers."""
+        reply, first, self._first = self.reply, self._first, b""
+        lines = headers.to_client(reply.headers, reply.fields.get(b"connection")) + own
         if self.is_stream:
-            headers.append(("X-Accel-Buffering", "no"))
+            lines += b"x-accel-buffering: no\r\n"
         if reply.complete and not self._cut and not reply.chunks:
-            return web.Response(status=reply.status, headers=headers, body=self._first)
-        response = web.StreamResponse(status=reply.status, headers=headers)
-        response.content_length = None if self.is_stream else reply.length
-        if request.version < HttpVersion11:
-            response.force_close()
-        await response.prepare(request)
-        await self._pump(request, trip, chunked="Transfer-Encoding" in response.headers)
+            client.begin(reply.status, lines, len(first), first)
+            return
+        client.begin(reply.status, lines, None if self.is_stream else reply.length, first)
+        try:
+            await self._pump(client, trip)
+        except BaseException:
+            client.cut()
+            raise
         if self.is_stream:
             last = self._last_bytes() if reply.complete else b""
             if (self._cut or not reply.complete) and not self.watcher.finished:
-                self._cut, last = True, error_event(request.path)
-            await response.write(last)
-        elif not reply.complete and request.transport:
+                self._cut, last = True, error_event(path)
+            client.finish(last)
+        elif reply.complete:
+            client.finish(b"")
+        else:
             self._cut = True
-            request.transport.abort()  # The only way left to say that the body is not whole.
-        return response
+            client.cut()
 
     def ending(self) -> Ending:
         """How it went. A client may hang up as soon as it has the last event, and that is a success."""
@@ -90,31 +92,23 @@ class Answer:
             outcome = Outcome.OK if self.reply.complete or watcher.finished else Outcome.ABANDONED
         return Ending(outcome, watcher.prompt_tokens, watcher.cached_tokens, self.is_stream, self._paced)
 
-    async def _pump(self, request: web.BaseRequest, trip: Trip, *, chunked: bool) -> None:
+    async def _pump(self, client: Downstream, trip: Trip) -> None:
         """Chunks go from socket to socket without waking this task, which only serves backpressure."""
-        reply, client, transport = self.reply, request.protocol, request.transport
-        if transport is None:
-            raise ConnectionResetError
-
-        def write(data: bytes) -> None:
-            if data and not transport.is_closing():
-                transport.write(b"%x\r\n%b\r\n" % (len(data), data) if chunked else data)
-                if client.writing_paused:
-                    reply.pause()
+        reply = self.reply
 
         def sink(data: bytes) -> None:
             trip.heard()
-            write(self.watcher.feed(data) if self.is_stream else data)
+            client.relay(self.watcher.feed(data) if self.is_stream else data)
+            if client.is_full:
+                self._paced = True
+                reply.pause()
 
-        write(self._first)
-        self._first = b""
         sink(reply.take())
         reply.sink = sink
         try:
             while not reply.ended:
                 if reply.paused:
-                    self._paced = self._paced or client.writing_paused
-                    await request.writer.drain()
+                    await client.wait_for_room()
                     reply.resume()
                 else:
                     await reply.progress()

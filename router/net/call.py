@@ -13,6 +13,7 @@ from router.core.keys import name_key
 from router.core.trip import Ending, Outcome, Trip
 from router.net import headers
 from router.net.answer import Answer, is_failure
+from router.net.downstream import Downstream
 from router.net.intake import Upload
 from router.net.logs import log
 from router.net.refusal import Refusal, unavailable
@@ -26,6 +27,10 @@ class Carrier(Protocol):
     """What a call needs of its tier."""
 
     upstreams: dict[str, Upstream]
+    withheld: frozenset[bytes]
+
+    @property
+    def draining(self) -> bool: ...
 
     def wake(self) -> None: ...
 
@@ -66,19 +71,24 @@ class Call:
         self._answer: Answer | None = None  # The best so far.
         self.interrupted = False
 
-    async def run(self, upload: Upload, lines: bytes, own: list[tuple[str, str]]) -> web.StreamResponse:
-        """Raises a Refusal if no server answers. `lines` go upstream, and `own` headers to the client."""
+    async def run(self, upload: Upload) -> web.StreamResponse:
+        """Raises a Refusal if no server answers."""
+        request, hop = self._request, self.hop
+        id_line = headers.line(headers.REQUEST_ID, self.id.encode())
         try:
-            answer = await self._try_upstreams(upload, lines)
-            upload.discard()
-            self.answered_at, reply = monotonic(), answer.reply
-            if answer.watcher.id:
-                self.hop.trip.stored(self.answered_at, name_key(answer.watcher.id))
-                self._tier.gossip()  # The client may go to another replica the moment that it has the id.
-            passed = headers.to_client(reply.headers, reply.fields.get(b"connection"))
-            return await answer.deliver(
-                self._request, passed + own + self.hop.reply_headers(reply), self.hop.trip
+            answer = await self._try_upstreams(
+                upload, headers.to_server(request, self._tier.withheld) + id_line
             )
+            upload.discard()
+            self.answered_at = monotonic()
+            if answer.watcher.id:
+                hop.trip.stored(self.answered_at, name_key(answer.watcher.id))
+                self._tier.gossip()  # The client may go to another replica the moment that it has the id.
+            client = Downstream(request, last=self._tier.draining)
+            await answer.deliver(
+                client, id_line + headers.lines(hop.reply_headers(answer.reply)), hop.trip, request.path
+            )
+            return client
         finally:
             self._end()
 

@@ -64,8 +64,6 @@ class Front:
     async def _serve(self, request: web.BaseRequest, request_id: str) -> web.StreamResponse:
         started_at, tier = monotonic(), self.tier
         own = [(headers.REQUEST_ID, request_id)]
-        if last := tier.core.draining:
-            own.append(("Connection", "close"))
         if request.method == "GET" and (request.path + "/").startswith(_MODELS + "/"):
             self._admit(request)
             return self._models(request.path.removeprefix(_MODELS).strip("/"), own)
@@ -73,24 +71,17 @@ class Front:
         self._admit(request)
         with Upload(self.intake) as upload:
             await upload.receive(request)
-            lines = headers.to_server(request, tier.withheld) + headers.line(
-                headers.REQUEST_ID, request_id.encode()
-            )
             call = Call(request, request_id, route, tier, tier.open(request, route, upload.body))
             self.calls.add(call)
             try:
-                response = await call.run(upload, lines, own)
+                return await call.run(upload)
             except Refusal as refusal:
                 if call.interrupted:  # As if it had been refused at the door, so a root tries another leaf.
                     raise
-                response = self._refuse(request, refusal, own + call.hop.reply_headers(None))
+                return self._refuse(request, refusal, own + call.hop.reply_headers(None))
             finally:
                 self.calls.discard(call)
                 self._account(call, started_at)
-        # Headers that have gone out promised the connection, and the client may be reusing it already.
-        if last or (tier.core.draining and not response.prepared):
-            response.force_close()
-        return response
 
     def _account(self, call: Call, started_at: float) -> None:
         self.last_call_at = now = monotonic()
@@ -113,7 +104,8 @@ class Front:
         if self._access_log:
             log.info("refusal", request_id=own[0][1], status=refusal.status, code=refusal.code)
         response = refusal.response(own)
-        if not request.content.is_eof():  # The rest of its body could be taken for the next request.
+        # The rest of its body could be taken for the next request.
+        if not request.content.is_eof() or self.tier.draining:
             response.force_close()
         return response
 

@@ -47,6 +47,10 @@ def line(name: str, value: bytes) -> bytes:
     return b"%b: %b\r\n" % (name.encode(), value)
 
 
+def lines(headers: Iterable[tuple[str, str]]) -> bytes:
+    return "".join([f"{name}: {value}\r\n" for name, value in headers]).encode()
+
+
 def to_server(request: web.BaseRequest, withheld: frozenset[bytes]) -> bytes:
     """The request's own headers, as lines to send on."""
     dropped = _NOT_TO_SERVERS | withheld if withheld else _NOT_TO_SERVERS
@@ -58,19 +62,17 @@ def to_server(request: web.BaseRequest, withheld: frozenset[bytes]) -> bytes:
         [
             b"%b: %b\r\n" % (name, value)
             for name, value in request.raw_headers
-            if (lower := name.lower()) not in dropped and not lower.startswith(_OURS)
+            if (lower := name.lower()) not in dropped and lower[:6] != _OURS
         ]
     )
 
 
-def to_client(headers: Iterable[tuple[bytes, bytes]], connection: bytes | None) -> list[tuple[str, str]]:
-    """A reply's own headers, whose names are in lower case."""
+def to_client(headers: Iterable[tuple[bytes, bytes]], connection: bytes | None) -> bytes:
+    """A reply's own headers, whose names are in lower case, as lines to send on."""
     dropped = _NOT_TO_CLIENTS | _listed(connection) if connection else _NOT_TO_CLIENTS
-    return [
-        (name.decode(errors="replace"), value.decode(errors="replace"))
-        for name, value in headers
-        if name not in dropped and not name.startswith(_OURS)
-    ]
+    return b"".join(
+        [b"%b: %b\r\n" % pair for pair in headers if pair[0] not in dropped and pair[0][:6] != _OURS]
+    )
 
 
 def _listed(connection: bytes) -> set[bytes]:

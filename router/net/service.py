@@ -1,6 +1,7 @@
 """A router's life: it checks its settings, listens, follows its files, and drains when it is told to stop."""
 
 import asyncio
+import gc
 import resource
 import signal
 from contextlib import suppress
@@ -153,6 +154,8 @@ def run(options: Options, fleet: Fleet) -> None:
     with suppress(ValueError, OSError):  # Each stream takes two descriptors, and the usual limit is 1,024.
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 2**20), most))
+    gc.freeze()  # The modules' objects live for ever, and looking through them stalls every stream.
+    gc.set_threshold(10_000)
     uvloop.run(_serve(options, fleet))
 
 

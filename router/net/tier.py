@@ -52,6 +52,10 @@ class Tier(ABC, Generic[G]):
         self._dozing = False
         self._kept_up_at = 0.0
 
+    @property
+    def draining(self) -> bool:
+        return self.core.draining
+
     def configure(self, fleet: Fleet) -> None:
         """Starts the tier, or gives it a new fleet file. Requests in flight are not disturbed."""
         self.fleet = fleet
