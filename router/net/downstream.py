@@ -16,7 +16,7 @@ _BODILESS = (204, 304)
 
 class Downstream(web.StreamResponse):
     def __init__(self, request: web.BaseRequest, *, last: bool) -> None:
-        """The connection closes after this reply if it is the `last`, or if the client is too old for chunks."""
+        """The connection closes after the `last` reply, and after any to a client too old for chunks."""
         super().__init__()
         if request.transport is None:
             raise ConnectionResetError

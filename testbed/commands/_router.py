@@ -34,6 +34,8 @@ AccessLog = Annotated[bool, typer.Option("--access-log", help="Log every request
 
 
 def listen_address(flag: str, text: str) -> Address:
+    if text.lstrip(":").isdecimal():
+        raise UserError(f"{flag}: needs a host too, as in 127.0.0.1:{text.lstrip(':')}")
     try:
         address = Address.parse(text)
     except ValueError as error:
