@@ -45,7 +45,7 @@ class OverTime:
         self._edges_s = np.linspace(0, summary.duration_s or self._end_s, bins + 1)
         # A cell has one colour throughout, as an origin too.
         cells = sorted({*summary.cells, *self._sampled, *timeline.curves})
-        self.colours = plots.colours([*dict.fromkeys([*cells, *summary.origins])]) | {NO_CELL: plots.NEUTRAL}
+        self.colours = plots.colours(dict.fromkeys([*cells, *summary.origins])) | {NO_CELL: plots.NEUTRAL}
 
     def charts(self) -> list[Chart]:
         if not self._records:

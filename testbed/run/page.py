@@ -1,6 +1,7 @@
 """A run's report: one page that needs no other file, no script and no network."""
 
 from collections.abc import Sequence
+from operator import attrgetter
 
 import jinja2
 
@@ -25,7 +26,7 @@ def render_page(run: Run, summary: Summary, records: Sequence[Record], timeline:
         run=run,
         summary=summary,
         wording=wording,
-        colours=plots.colours,
+        workload_colours=plots.colours(summary.workloads, plots.WORKLOAD_PALETTE),
         distributions=_distributions(records),
         events=over_time.events(),
         policies=over_time.policies(),
@@ -38,10 +39,14 @@ def render_page(run: Run, summary: Summary, records: Sequence[Record], timeline:
 
 def _distributions(records: Sequence[Record]) -> list[plots.Chart]:
     workloads = grouped(records, lambda record: record.workload)
+    measures = {
+        "End to end": "latency_s",
+        "Time to first token": "ttft_s",
+        "Time per token": "time_per_token_s",
+    }
     charts = [
-        plots.distribution("End to end", workloads, lambda record: record.latency_s),
-        plots.distribution("Time to first token", workloads, lambda record: record.ttft_s),
-        plots.distribution("Time per token", workloads, lambda record: record.time_per_token_s),
+        plots.distribution(title, workloads, attrgetter(field), plots.WORKLOAD_PALETTE)
+        for title, field in measures.items()
     ]
     return [chart for chart in charts if chart]
 

@@ -7,7 +7,7 @@ of most scripts. A chart returns its legend as data, and the page sets that as t
 import base64
 import io
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -24,6 +24,7 @@ from testbed.run.readings import Curve
 
 # Okabe and Ito's colours, which stay distinct under colour blindness. Red is kept for failures.
 PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#7a5c00", "#332288")
+WORKLOAD_PALETTE = ("#332288", "#cc79a7", "#56b4e9", "#7a5c00")  # Unlike those of the first three cells.
 INK = "#1b2430"
 NEUTRAL = "#8a94a0"
 FAILED = "#c62828"
@@ -71,17 +72,19 @@ class Chart(Struct):
     legend: dict[str, str]  # Name to colour.
 
 
-def colours(names: Sequence[str] | Groups) -> dict[str, str]:
-    return {name: PALETTE[index % len(PALETTE)] for index, name in enumerate(names)}
+def colours(names: Iterable[str], palette: Sequence[str] = PALETTE) -> dict[str, str]:
+    return {name: palette[index % len(palette)] for index, name in enumerate(names)}
 
 
-def distribution(title: str, groups: Groups, measure: Callable[[Record], float | None]) -> Chart | None:
+def distribution(
+    title: str, groups: Groups, measure: Callable[[Record], float | None], palette: Sequence[str] = PALETTE
+) -> Chart | None:
     """For each group, the share of its successes that took at most a given time."""
     known = {
         name: np.array([value for record in records if not record.error and (value := measure(record))])
         for name, records in groups.items()
     }
-    legend = {name: colour for name, colour in colours(groups).items() if known[name].size}
+    legend = {name: colour for name, colour in colours(groups, palette).items() if known[name].size}
     if not legend:
         return None
     shares = np.linspace(0, 1, CURVE_POINTS)
@@ -102,7 +105,9 @@ def stacked(
     with _axes(WIDE) as axes:
         floor = np.zeros(len(edges_s) - 1)
         for name, colour in legend.items():
-            axes.stairs(floor + series[name], edges_s, baseline=floor, fill=True, color=colour, linewidth=0)
+            axes.stairs(
+                floor + series[name], edges_s, baseline=floor, fill=True, color=colour, alpha=0.8, linewidth=0
+            )
             floor = floor + series[name]
         _value_axis(axes, shares=shares, top=1)
         return _timeline(title, axes, span, legend)
@@ -121,7 +126,7 @@ def lines(
 
 def latencies(groups: Groups, span: Span) -> Chart | None:
     served = {name: [r for r in records if not r.error and r.latency_s] for name, records in groups.items()}
-    legend = {name: colour for name, colour in colours(groups).items() if served[name]}
+    legend = {name: colour for name, colour in colours(groups, WORKLOAD_PALETTE).items() if served[name]}
     if not legend:
         return None
     step = math.ceil(sum(map(len, served.values())) / SCATTER_POINTS)
@@ -130,7 +135,7 @@ def latencies(groups: Groups, span: Span) -> Chart | None:
             points = np.array([(record.scheduled_s, record.latency_s) for record in served[name][::step]])
             axes.plot(*points.T, ".", color=colour, alpha=0.7, markersize=7, markeredgewidth=0)
         _time_axis(axes, "y", np.array([r.latency_s for records in served.values() for r in records]))
-        title = "End-to-end latency, by time of arrival" + (f" (one request in {step})" if step > 1 else "")
+        title = "End-to-end latency, by time of arrival" + (f", one request in {step}" if step > 1 else "")
         return _timeline(title, axes, span, legend)
 
 
@@ -189,7 +194,7 @@ def _value_axis(axes: Axes, *, shares: bool, top: float) -> None:
         axes.yaxis.set_major_formatter(PercentFormatter(1))
     else:
         axes.set_ylim(bottom=0)
-        axes.yaxis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 2, 5, 10]))
+        axes.yaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
 
 
 def _timeline(title: str, axes: Axes, span: Span, legend: dict[str, str]) -> Chart:

@@ -70,9 +70,8 @@ class _Router:
     async def ask(self, http: aiohttp.ClientSession) -> Status | None:
         with contextlib.suppress(aiohttp.ClientError, TimeoutError):
             async with http.get(self._url, headers=self._headers, allow_redirects=False) as reply:
-                is_short = (reply.content_length or _MAX_STATUS_BYTES) < _MAX_STATUS_BYTES
-                page = await reply.read() if is_short else b""
-            with contextlib.suppress(msgspec.DecodeError):
+                page = await _at_most(_MAX_STATUS_BYTES, reply.content)
+            with contextlib.suppress(ValueError, RecursionError):
                 status = msgspec.json.decode(page, type=Status)
                 self._has_answered = True
                 return status
@@ -82,6 +81,13 @@ class _Router:
             # Anything else would say the same again, and is not to be pestered for the whole run.
             self.willing = self._has_answered or reply.status >= 500
         return None
+
+
+async def _at_most(size_bytes: int, body: aiohttp.StreamReader) -> bytes:
+    try:
+        return await body.readexactly(size_bytes)
+    except asyncio.IncompleteReadError as ended:
+        return ended.partial
 
 
 async def _record(

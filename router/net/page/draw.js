@@ -18,7 +18,7 @@ const byId = (id) => document.getElementById(id);
 const swatch = (colour, kind = "") => html("i", { class: `swatch ${kind}`, colour });
 
 const percent = (share) => `${Math.round(100 * share)}%`;
-const counted = (number, noun) => `${number} ${noun}${number === 1 ? "" : "s"}`;
+const counted = (number, noun) => `${number.toLocaleString("en")} ${noun}${number === 1 ? "" : "s"}`;
 const round = (number) => String(Number(number.toPrecision(3)));
 
 function shortened(name, length) {

@@ -69,7 +69,8 @@ function render() {
   const model = chosenModel(Object.keys(status.endpoints).sort());
   const endpoint = new Map(Object.entries(status.endpoints)).get(model);
   const cells = cellsOf(status, endpoint);
-  const facts = [model, `one of ${counted(status.replicas, "root")}`, `${status.in_flight} in flight here`];
+  const company = status.replicas > 1 ? `one of ${status.replicas} roots` : "its cell's only root";
+  const facts = [model && `model ${model}`, company, `${status.in_flight} in flight through it`];
   document.title = `DLB live: ${status.cell}`;
   byId("title").textContent = `DLB root of ${status.cell}`;
   byId("subject").textContent = facts.filter(Boolean).join(" · ");

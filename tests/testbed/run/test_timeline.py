@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import sys
 
 import msgspec
 import pytest
@@ -10,6 +11,7 @@ from aiohttp.test_utils import RawTestServer
 
 from loadgen.records import write_json
 from testbed.run import readings
+from testbed.run.reader import read_timeline
 from testbed.run.readings import Timeline
 from testbed.run.timeline import Mark, recording
 from tests.support.rig import Rig, local_address
@@ -73,6 +75,23 @@ async def test_a_server_that_is_no_router_is_asked_once_and_never_sees_the_key(r
     ):
         await eventually(lambda: keys and len(saved().moments) >= 3)
     assert keys == [None]
+
+
+async def test_dlb_load_samples_the_root_that_it_drives_in_time_for_its_report(rig, tmp_path):
+    (server,) = await rig.simple()
+    folder = tmp_path / "run"
+
+    async def answer_once_seen(exchange):
+        await eventually(lambda: any(m.cells and m.cells["home"].rif for m in read_timeline(folder).moments))
+        await server.answer(exchange)
+
+    server.script = answer_once_seen
+    options = "--rate=50", "--duration=0.2", f"--out={folder}"
+    process = await asyncio.create_subprocess_exec(
+        sys.executable, "-m", "testbed", "load", rig.url(), *options
+    )
+    assert await process.wait() == 0
+    assert "Requests in flight (RIF), by cell" in (folder / "report.html").read_text(encoding="utf-8")
 
 
 def test_nothing_is_left_where_no_run_started_and_an_earlier_run_is_untouched(tmp_path):
