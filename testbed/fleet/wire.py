@@ -34,9 +34,9 @@ class Wire:
         self.is_cut = False
         self.stalled: set[_End] = set()
 
-    async def listen(self, port: int, far_port: int) -> asyncio.Server:
+    async def listen(self, port: int, far_port: int, far_host: str = HOST) -> asyncio.Server:
         loop = asyncio.get_running_loop()
-        return await loop.create_server(lambda: _Caller(self, far_port), HOST, port, backlog=4096)
+        return await loop.create_server(lambda: _Caller(self, far_host, far_port), HOST, port, backlog=4096)
 
     def cut(self) -> None:
         self.is_cut = True
@@ -151,9 +151,9 @@ class _End(asyncio.Protocol):
 class _Caller(_End):
     """The end that connected to the relay. It dials the far end as soon as the wire allows."""
 
-    def __init__(self, wire: Wire, far_port: int) -> None:
+    def __init__(self, wire: Wire, far_host: str, far_port: int) -> None:
         super().__init__(wire)
-        self._far_port = far_port
+        self._far = far_host, far_port
         self._dialling: asyncio.Task[None] | None = None
         self.other = _End(wire)
         self.other.other = self
@@ -175,6 +175,6 @@ class _Caller(_End):
 
     async def _dial(self) -> None:
         try:
-            await asyncio.get_running_loop().create_connection(lambda: self.other, HOST, self._far_port)
+            await asyncio.get_running_loop().create_connection(lambda: self.other, *self._far)
         except OSError as error:
             self.other.connection_lost(error)
