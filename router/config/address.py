@@ -12,7 +12,7 @@ _DISCOVERY = {"dns": "http", "dns+https": "https"}
 _KUBERNETES = {"k8s": "http", "k8s+https": "https"}
 _LABEL = r"[a-z0-9](?:[a-z0-9-]{0,61}[a-z0-9])?"
 _SERVICE = re.compile(rf"({_LABEL})/({_LABEL}):({_LABEL})(/[^?#]*)?")
-_HOST_NAME = re.compile(r"(?![\d.]+$)\w([\w.-]*)", re.ASCII)
+_HOST_NAME = re.compile(r"(?![\d.]+$)(?=\w)([\w-]{1,63}(\.|$))+", re.ASCII)
 _PATH = re.compile(r"[!-~]*")
 
 

@@ -90,6 +90,8 @@ def test_names_that_yaml_would_take_for_other_things_stay_names(load):
         ("http://127.0.0.1:8200", "ftp://a:1", "f.yaml:6: cells.us-east.servers[0]: bad address 'ftp://a:1'"),
         ("http://127.0.0.1:8200", "http://me:pw@a:1", "bad address 'http://...@a:1': it may have no user"),
         ("127.0.0.1:8100", "127.0.1:8100", "the host is neither a name nor an IP address"),
+        ("127.0.0.1:8100", "leaf..example:8100", "the host is neither a name nor an IP address"),
+        ("127.0.0.1:8100", "a" * 64 + ":8100", "the host is neither a name nor an IP address"),
         ("    leaves: [127.0.0.1:8100]\n", "", "f.yaml:3: cells.us-east: has `servers`, but no `leaves`"),
         ("version: 1", "version: 2\nnovelty: 1", "f.yaml:1: version: this release reads version 1, not 2"),
         ("version: 1\n", "", "f.yaml: missing key 'version'"),
