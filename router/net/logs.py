@@ -7,12 +7,12 @@ type and their stack are written.
 import logging
 import sys
 import traceback
+from collections import Counter
 from datetime import UTC, datetime
-from time import monotonic
 
 import msgspec
 
-_LINES_PER_S = 20  # Of any one warning. In an outage there is one for every request.
+_LINES_PER_S = 20  # Of any one warning or error. In an outage there is one for every request.
 
 
 class _JsonFormatter(logging.Formatter):
@@ -30,26 +30,41 @@ class _JsonFormatter(logging.Formatter):
         return msgspec.json.encode(entry).decode()
 
 
+class _Throttle(logging.Filter):
+    """Covers libraries too: aiohttp logs each malformed request, and anybody can send those."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._second = 0
+        self._counts: Counter[str] = Counter()
+        self._dropped = 0
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if record.levelno < logging.WARNING:
+            return True
+        if int(record.created) != self._second:
+            self._second, self._counts = int(record.created), Counter()
+        self._counts[event := str(record.msg)] += 1
+        if self._counts[event] > _LINES_PER_S:
+            self._dropped += 1
+            return False
+        if self._dropped:
+            record.fields = {**getattr(record, "fields", {}), "dropped_lines": self._dropped}
+            self._dropped = 0
+        return True
+
+
 class _Log:
     """Each event is a fixed phrase, and what varies goes in its fields."""
 
     def __init__(self) -> None:
         self._logger = logging.getLogger("dlb")
-        self._counts: dict[str, tuple[int, int]] = {}
 
     def info(self, event: str, **fields: object) -> None:
         self._logger.info(event, extra={"fields": fields})
 
     def warning(self, event: str, **fields: object) -> None:
-        second = int(monotonic())
-        counted_in, count = self._counts.get(event, (second, 0))
-        if counted_in != second:
-            if count > _LINES_PER_S:
-                fields["dropped_lines"] = count - _LINES_PER_S
-            count = 0
-        self._counts[event] = (second, count + 1)
-        if count < _LINES_PER_S:
-            self._logger.warning(event, extra={"fields": fields})
+        self._logger.warning(event, extra={"fields": fields})
 
     def exception(self, event: str, **fields: object) -> None:
         self._logger.exception(event, extra={"fields": fields})
@@ -61,5 +76,6 @@ log = _Log()
 def start_logging() -> None:
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_JsonFormatter())
+    handler.addFilter(_Throttle())
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.getLogger("dlb").setLevel(logging.INFO)

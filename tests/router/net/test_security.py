@@ -3,6 +3,7 @@
 import asyncio
 import gzip
 import json
+import logging
 import ssl
 
 import aiohttp
@@ -13,7 +14,7 @@ from router.config.address import Address
 from router.config.document import ConfigError
 from router.config.fleet import Cell, Fleet
 from router.config.secrets import Secrets, Tls
-from router.net.logs import _JsonFormatter
+from router.net.logs import _JsonFormatter, start_logging
 from router.net.service import Options, Role, Service
 from tests.support.backend import failing, hanging
 from tests.support.rig import CHAT, chat, local_address
@@ -221,3 +222,15 @@ async def test_no_prompt_or_key_reaches_a_log_and_no_clients_text_a_metric(rig, 
     pages = [(await rig.get("/metrics", router)).data.decode() for router in (rig.root, rig.leaf)]
     for word in ("private", "new-key", "fleet-secret", "server-key"):
         assert word not in "".join(lines + pages)
+
+
+def test_a_flood_of_one_error_is_cut_short_in_the_log_even_from_a_library(capsys, monkeypatch):
+    for logger in logging.root, logging.getLogger("dlb"):  # They are put back afterwards.
+        monkeypatch.setattr(logger, "handlers", [])
+        monkeypatch.setattr(logger, "level", logger.level)
+    start_logging()
+    for second in [1] * 100 + [2]:
+        error = {"msg": "Error handling request", "levelno": logging.ERROR, "levelname": "ERROR"}
+        logging.getLogger("aiohttp.server").handle(logging.makeLogRecord(error | {"created": second}))
+    lines = [json.loads(line) for line in capsys.readouterr().err.splitlines()]
+    assert [line.get("dropped_lines") for line in lines] == [None] * 20 + [80]
