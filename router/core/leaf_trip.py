@@ -51,7 +51,9 @@ class LeafTrip:
         prefill = pool.engine.prefill
         home, saved = self._warm_server(candidates)
         saving_s = math.inf if leaf.settings.tuning.always_sticky else saved * prefill.scale * prefill.token_s
-        server = pool.choose(candidates, leaf.settings.tuning.choices, home, saving_s, leaf.rng)
+        # A retry goes anywhere. By load it would go to the next server that fails at once, and so looks idle.
+        choices = 1 if self._failed else leaf.settings.tuning.choices
+        server = pool.choose(candidates, choices, home, saving_s, leaf.rng)
 
         if self._failed:
             leaf.suspicions[self] = Suspicion(self._failed, _PATIENCE_S + 2 * self._failure_s)

@@ -117,6 +117,23 @@ def test_a_server_that_fails_at_once_is_avoided_long_before_the_others_reply():
     assert firsts[200:].count("s0") < 0.05 * len(firsts[200:])
 
 
+def test_retries_are_not_drawn_from_one_idle_failing_server_to_the_next():
+    leaf = leaf_with(8)
+    running = [start(leaf) for _ in range(80)]
+    for trip, url in running:
+        if url < "s4":
+            trip.end(1, Ending())
+    rescued = 0
+    for _ in range(20):
+        trip, url = start(leaf)
+        while url and url < "s4":
+            trip.failed(1, None)
+            url = trip.next(1)
+        rescued += url is not None
+        trip.end(1, Ending())
+    assert rescued >= 17
+
+
 def test_a_request_that_fails_slowly_everywhere_blames_no_server():
     leaf = leaf_with(2)
     trip, _ = start(leaf)
