@@ -39,6 +39,7 @@ class Cell(Struct, frozen=True):
     gateway: Address | None = None
     routes_to: tuple[str, ...] | None = None
     drain: bool = False
+    capacity_rps: Annotated[float, Meta(gt=0, le=1e9)] | None = None  # Only `mnlb` reads it.
 
 
 class Fleet(Settings, frozen=True, kw_only=True):

@@ -8,6 +8,7 @@ A way through, next to section 3 of the paper:
 
     latency, estimator       ℓ(u), and how a leaf fits it
     policy, simplex, flow    the costs, and flow routing's step
+    sizes, mnlb              what `auto` adds to the paper, and the baseline that the paper replaces
     endpoint                 a root's choice of cell
     pool                     a leaf's choice of server
     root_trip, leaf_trip     one request, from its first attempt to its end

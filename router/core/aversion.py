@@ -29,8 +29,9 @@ class ErrorRate:
         return self._value and self._value * 0.5 ** ((now - self._at) / _HALF_LIFE_S)
 
     def record(self, now: float, *, failed: bool) -> None:
-        value = self.at(now)
-        self._value, self._at = value + _STEP * (failed - value), now
+        if failed or self._value:
+            value = self.at(now)
+            self._value, self._at = value + _STEP * (failed - value), now
 
     def raise_to(self, now: float, reported: float) -> None:
         self._value, self._at = max(self.at(now), reported), now
@@ -60,6 +61,8 @@ class Aversion:
             return
         self._updated_at = now
         rates = {place.name: place.errors.at(now) for place in rivals}
+        if not self.chances and max(rates.values(), default=0) <= _MARGIN:
+            return
         limit = min(rates.values(), default=0) + _MARGIN
         moved = (
             (name, self.chances.get(name, 0) + elapsed_s * (_RISE_PER_S if rate > limit else -_FALL_PER_S))

@@ -27,6 +27,7 @@ _BILLING_BLOCK = b'"x-anthropic-billing-header'
 # A body with more values than this is not taken apart, since each would become an object in memory.
 _MAX_VALUES = 200_000
 _MAX_PART_DEPTH = 3
+_MAX_DIGITS = 12
 _FORM_MODEL = re.compile(rb'; ?name="?model"?\r\n(?:[^\r\n]+\r\n){0,4}\r\n([^\r\n]{0,1024})\r\n--')
 
 _ABSENT = Raw()
@@ -43,6 +44,7 @@ class Body(Struct, frozen=True):
     session: str = ""
     previous_response: str = ""
     prompt: tuple[Piece, ...] = ()
+    max_tokens: int = 0
 
     @property
     def tokens(self) -> int:
@@ -63,6 +65,9 @@ class _Fields(Struct, gc=False):
     prompt_cache_key: Raw = _ABSENT
     session_id: Raw = _ABSENT
     previous_response_id: Raw = _ABSENT
+    max_tokens: Raw = _ABSENT
+    max_completion_tokens: Raw = _ABSENT
+    max_output_tokens: Raw = _ABSENT
     tools: Raw = _ABSENT
     system: Raw = _ABSENT
     instructions: Raw = _ABSENT
@@ -137,7 +142,15 @@ def _decode_leniently(data: bytes) -> _Usual | _Unusual:
 def _body(fields: _Fields, prompt: tuple[Piece, ...]) -> Body:
     session = _string(fields.prompt_cache_key) or _string(fields.session_id)
     previous = _string(fields.previous_response_id)
-    return Body(_string(fields.model), _string(fields.cache_salt), session, previous, prompt)
+    limit = (
+        _count(fields.max_completion_tokens) or _count(fields.max_tokens) or _count(fields.max_output_tokens)
+    )
+    return Body(_string(fields.model), _string(fields.cache_salt), session, previous, prompt, limit)
+
+
+def _count(raw: Raw) -> int:
+    digits = bytes(raw) if 0 < len(raw) <= _MAX_DIGITS else b""
+    return int(digits) if digits.isdigit() else 0
 
 
 def _string(raw: Raw) -> str:

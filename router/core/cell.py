@@ -8,6 +8,7 @@ from router.core.aversion import ErrorRate
 from router.core.catalog import Card
 from router.core.liveness import Health, Liveness
 from router.core.messages import PoolReport, Probe, Report
+from router.core.mnlb import Demand
 from router.core.settings import Tuning
 
 _FULL_REPORT_INTERVAL_S = 1.0
@@ -29,8 +30,8 @@ class RoundTrip:
     def record(self, now: float, rtt_s: float) -> None:
         if now - self._window_at > _RTT_WINDOW_S:
             self._previous, self._current, self._window_at = self._current, math.inf, now
-        self._current = min(self._current, rtt_s)
-        self.seconds = min(self._current, self._previous)
+        if rtt_s < self._current:
+            self._current, self.seconds = rtt_s, min(rtt_s, self._previous)
 
 
 class Door:
@@ -68,7 +69,8 @@ class Target:
 
     def update(self, now: float, report: PoolReport, probed_at: float) -> None:
         self.report = report
-        self.errors.raise_to(now, report.error_rate)
+        if report.error_rate:
+            self.errors.raise_to(now, report.error_rate)
         while self.unseen and next(iter(self.unseen.values())) < probed_at:
             self.unseen.popitem(last=False)
 
@@ -84,6 +86,7 @@ class Cell:
         self.probed_at = -math.inf  # When the probe behind the newest report was sent.
         self.cards: dict[str, Card] = {}
         self.targets: dict[str, Target] = {}  # By model.
+        self.demands: tuple[Demand, ...] = ()  # To go with the next probe.
         self._pools: dict[str, Target] = {}
         self._missed_at: dict[str, float] = {}
         self._full_at = -math.inf
@@ -100,13 +103,18 @@ class Cell:
         for url, door in self.doors.items():
             door.listed = url in urls
 
-    def refresh(self, now: float, tuning: Tuning) -> None:
-        if not all(door.listed or door.in_flight for door in self.doors.values()):
-            self.doors = {url: door for url, door in self.doors.items() if door.listed or door.in_flight}
-        for door in self.doors.values():
+    def refresh(self, now: float, tuning: Tuning) -> bool:
+        """Judges each door again. True if that changed the cell's health."""
+        best = barred = Health.BARRED
+        for door in [*self.doors.values()]:
             usable = door.verified and door.listed and door.liveness.silent_s(now) <= tuning.give_up_s
-            door.health = door.liveness.health(now, tuning) if usable and not self.drained else Health.BARRED
-        self.health = min((door.health for door in self.doors.values()), default=Health.BARRED)
+            door.health = door.liveness.health(now, tuning) if usable and not self.drained else barred
+            if door.health < best:
+                best = door.health
+            if not (door.listed or door.in_flight):
+                del self.doors[door.url]
+        changed, self.health = best is not self.health, best
+        return changed
 
     def health_after(self, tried: Mapping[str, int]) -> Health:
         return min((self._door_health(door, tried) for door in self.doors.values()), default=Health.BARRED)
@@ -127,11 +135,14 @@ class Cell:
         full = not self.cards or now - self._full_at >= _FULL_REPORT_INTERVAL_S
         if full:
             self._full_at = now
-        return Probe(id=self._probes, full=full)
+        demands, self.demands = self.demands, ()
+        return Probe(id=self._probes, full=full, demands=demands)
 
     def doors_to_probe(self) -> list[Door]:
         """The next door in rotation, and one more for each that may not answer, so no turn is wasted."""
         doors = [door for door in self.doors.values() if door.verified]
+        if len(doors) == 1:
+            return doors
         chosen = []
         for step in range(len(doors)):
             chosen.append(door := doors[(self._probes + step) % len(doors)])
@@ -150,21 +161,23 @@ class Cell:
         return probed_at
 
     def apply(self, now: float, report: Report, probed_at: float) -> bool:
-        """Takes in a report, this root's or a peer's. True if it changed which models are here."""
-        fresh = probed_at >= self.probed_at
-        self.probed_at = max(probed_at, self.probed_at)
+        """Takes in a report, this root's or a peer's. True if it changed which models can be served here."""
+        fresh, changed = probed_at >= self.probed_at, False
+        if fresh:
+            self.probed_at = probed_at
         for pool in report.pools:
             if target := self._pools.get(pool.name):
                 if fresh:
+                    changed |= (not pool.servers) != (not target.report.servers)
                     target.update(now, pool, probed_at)
             elif report.full:
                 self._pools[pool.name] = Target(self, pool)
             else:
                 self._full_at = -math.inf
         if not report.full:
-            return False
+            return changed
         self._full_at = max(self._full_at, probed_at)
-        return self._relist(now, report)
+        return self._relist(now, report) or changed
 
     def _relist(self, now: float, report: Report) -> bool:
         cards = {card.id: card for pool in report.pools for card in pool.cards}

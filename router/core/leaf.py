@@ -17,6 +17,7 @@ from router.core.keys import Keys
 from router.core.latency import Estimate
 from router.core.liveness import Health
 from router.core.messages import LeafGossip, Probe, Report, Sample
+from router.core.mnlb import Board
 from router.core.pool import Engine, Pool, Server
 from router.core.router import BUSY_S, MAX_NEWS, Router, take_all
 from router.core.settings import Settings
@@ -40,6 +41,8 @@ class Leaf(Router[LeafGossip]):
         self.pools: dict[str, Pool] = {}  # By model.
         self.suspicions: dict[object, Suspicion] = {}  # By trip.
         self._engines: dict[str, Engine] = {}
+        self._capacity_rps = 0.0
+        self._board = Board()
         self._regroup_due = False
         self._active_at: dict[Pool, float] = {}
         self._busy: dict[str, Server] = {}  # Those with requests from this leaf.
@@ -53,8 +56,10 @@ class Leaf(Router[LeafGossip]):
     def ready(self) -> bool:
         return any(pool.ready for pool in self.pools.values())
 
-    def configure(self, now: float, settings: Settings, urls: Collection[str]) -> None:
-        self.settings = settings
+    def configure(
+        self, now: float, settings: Settings, urls: Collection[str], capacity_rps: float | None = None
+    ) -> None:
+        self.settings, self._capacity_rps = settings, capacity_rps or 0.0
         self.servers |= {url: Server(url) for url in urls if url not in self.servers}
         for url, server in self.servers.items():
             server.listed = url in urls
@@ -137,9 +142,10 @@ class Leaf(Router[LeafGossip]):
         for pool in self._active_at:
             pool.aversion.update(now, pool.ready)
         return [
-            (engine, engine.estimator.history())
+            (engine, engine.history(now, len(self.replicas)))
             for engine in self._engines.values()
-            if engine.estimator.stale and self.replicas.had_turn(since, now, engine.estimator.fit_interval_s)
+            if (engine.estimator.stale or engine.running)
+            and self.replicas.had_turn(since, now, engine.estimator.fit_interval_s)
         ]
 
     def on_fit(self, engine: Engine, estimate: Estimate | None) -> None:
@@ -148,13 +154,16 @@ class Leaf(Router[LeafGossip]):
 
     def report(self, now: float, probe: Probe) -> Report:
         pools = dict.fromkeys(self.pools.values()) if probe.full else self._active_at
+        if probe.demands:
+            self._board.post(now, probe.demands)
         return Report(
             probe=probe.id,
             cell=self.cell,
-            pools=tuple(pool.report(now, full=probe.full) for pool in pools),
+            pools=tuple([pool.report(now, full=probe.full) for pool in pools]),
             full=probe.full,
             draining=self.draining,
-            siblings=sum(not peer.draining for peer in self._peers.values()),
+            siblings=sum(not peer.draining for peer in self._peers.values()) if self._peers else 0,
+            demands=self._board.read(now) if probe.demands else (),
         )
 
     def gossip(self, now: float) -> LeafGossip | None:
@@ -241,6 +250,7 @@ class Leaf(Router[LeafGossip]):
         for (engine, servers), names in groups.items():
             pool = old.get(names[0]) or Pool(now, names[0], self._engines[engine])
             pool.engine, pool.servers = self._engines[engine], list(servers)
+            pool.server_rps = self._capacity_rps / len(servers)
             pool.cards = tuple(self.cards[name] for name in names)
             pool.recount()
             self.pools |= dict.fromkeys(names, pool)

@@ -6,10 +6,9 @@ from collections.abc import Sequence
 from router.core.affinity import Pin
 from router.core.leaf import Leaf, Suspicion
 from router.core.liveness import Health
-from router.core.pool import Server
+from router.core.pool import Attempt, Server
 from router.core.trip import MAX_ATTEMPTS, MAX_HOPS, Ending, Outcome, Request, Stickiness
 
-_MIN_LATENCY_S = 1e-6
 _MIN_TIMED_TOKENS = 32  # With fewer, the time to a first token is mostly overhead.
 # A server that fails at once looks idle and draws every request, so its blame cannot wait for a long reply.
 # A request counts as sound once another server has kept it this long, plus twice what its failure took.
@@ -18,6 +17,8 @@ _PATIENCE_S = 0.25
 
 class LeafTrip:
     """See `trip.Trip`."""
+
+    _attempt: Attempt  # The latest.
 
     def __init__(
         self, now: float, leaf: Leaf, request: Request, allowed: int = MAX_ATTEMPTS, fallback: bool = False
@@ -36,7 +37,8 @@ class LeafTrip:
         self._tried: list[Server] = []
         self._failed: list[Server] = []
         self._owes_budget = False
-        self._sent_at = self._load = self._first_chunk_s = self._failure_s = 0.0
+        self._engine = self._pool.engine
+        self._first_chunk_s = self._failure_s = 0.0
         self._unqueued = False
         leaf.in_flight += 1
         leaf.budget.deposit()
@@ -48,8 +50,8 @@ class LeafTrip:
         spent = self.attempts >= self._allowed or len(self._tried) >= MAX_HOPS
         if spent or not candidates or (self._owes_budget and not leaf.budget.withdraw(now)):
             return None
-        prefill = pool.engine.prefill
-        home, saved = self._warm_server(candidates)
+        prefill = self._engine.prefill
+        home, saved = self._warm_server(candidates) if self._home else (None, 0)
         saving_s = math.inf if leaf.settings.tuning.always_sticky else saved * prefill.scale * prefill.token_s
         # A retry goes anywhere. By load it would go to the next server that fails at once, and so looks idle.
         choices = 1 if self._failed else leaf.settings.tuning.choices
@@ -59,8 +61,11 @@ class LeafTrip:
             leaf.suspicions[self] = Suspicion(self._failed, _PATIENCE_S + 2 * self._failure_s)
         cached = self._common_tokens + (saved if server is home else 0)
         self.waiting = int(max(request.tokens - cached, 0) * prefill.scale)
-        self._server, self._sent_at, self._load, self._owes_budget = server, now, pool.load, False
-        self._unqueued = not server.waiting and server.rif + 1 <= max(pool.engine.estimator.model.knee, 1)
+        self._server, self._owes_budget = server, False
+        self._attempt = Attempt(server, now, pool.load, request.size)
+        if request.timed:
+            self._engine.running[self] = self._attempt
+        self._unqueued = not server.waiting and server.rif + 1 <= max(self._engine.estimator.model.knee, 1)
         self._tried.append(server)
         leaf.count(now, server, 1, self.waiting)
         if request.keys:
@@ -78,13 +83,13 @@ class LeafTrip:
         self.attempts += 1
         self._owes_budget = True
         self._failed.append(self._server)
-        self._failure_s = now - self._sent_at
+        self._failure_s = now - self._attempt.sent_at
         self._release(now)
 
     def answered(self, now: float, attempts: int | None) -> None:
         assert self._server
         self.attempts += 1
-        self._first_chunk_s = now - self._sent_at
+        self._first_chunk_s = now - self._attempt.sent_at
         self._leaf.count(now, self._server, 0, -self.waiting)
         self.waiting = 0
         self.heard()
@@ -104,26 +109,28 @@ class LeafTrip:
 
     def end(self, now: float, ending: Ending) -> None:
         """A server is blamed for a failure only once another has shown that the request was sound."""
-        server = self._server
-        if server and ending.outcome is Outcome.OK:
+        server, outcome = self._server, ending.outcome
+        if server and outcome is Outcome.OK:
             for culprit in self._failed:
                 culprit.errors.record(now, failed=True)
+            self._pool.errors.record(now, failed=False)
+            server.errors.record(now, failed=False)
             self._learn(now, ending)
-        if ending.outcome is Outcome.OK or (ending.outcome is Outcome.FAILED and self.attempts):
-            failed = ending.outcome is Outcome.FAILED
-            self._pool.errors.record(now, failed=failed)
+        elif outcome is Outcome.FAILED and self.attempts:
+            self._pool.errors.record(now, failed=True)
             if server:  # A failure with a server still held came after the reply had begun.
-                server.errors.record(now, failed=failed)
+                server.errors.record(now, failed=True)
+        elif server and outcome is Outcome.ABANDONED and not ending.paced:
+            self._learn_bound(now)
         self._release(now)
         self._leaf.in_flight -= 1
 
     def _learn(self, now: float, ending: Ending) -> None:
-        engine, request = self._pool.engine, self.request
-        # A stall says nothing about load, and a cell that looks slow gets no requests to correct it with.
-        if not request.timed or self._tried[-1].stalled_at > self._sent_at:
+        engine, request = self._engine, self.request
+        if not request.timed or self._attempt.stalled:
             return
         if not ending.paced:
-            self._leaf.sample(now, engine, self._load, max(now - self._sent_at, _MIN_LATENCY_S))
+            self._leaf.sample(now, engine, self._attempt.load, self._attempt.elapsed_s(now))
         if ending.prompt_tokens and request.tokens:
             engine.prefill.counted(request.tokens, ending.prompt_tokens)
         if ending.streamed and self._unqueued:
@@ -133,6 +140,13 @@ class LeafTrip:
                 cached = self._common_tokens + (self._home.tokens if self._home else 0)
             if tokens - cached >= _MIN_TIMED_TOKENS:
                 engine.prefill.timed(tokens - cached, self._first_chunk_s)
+
+    def _learn_bound(self, now: float) -> None:
+        """Where clients time out, only the quickest requests of a slow cell would otherwise count."""
+        attempt = self._attempt
+        bound_s = self._engine.estimator.bound_s(attempt.load, attempt.elapsed_s(now))
+        if bound_s and self.request.timed and not attempt.stalled:
+            self._leaf.sample(now, self._engine, attempt.load, bound_s)
 
     def _candidates(self) -> Sequence[Server]:
         """The healthiest of the servers that are left. One that is down is never tried."""
@@ -164,5 +178,6 @@ class LeafTrip:
     def _release(self, now: float) -> None:
         if self._server:
             self._leaf.count(now, self._server, -1, -self.waiting)
+            self._engine.running.pop(self, None)
             self._leaf.suspicions.pop(self, None)
             self._server, self.waiting = None, 0

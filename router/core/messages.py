@@ -16,8 +16,9 @@ from router.core.catalog import Card
 from router.core.estimator import History
 from router.core.keys import Keys
 from router.core.latency import Estimate
+from router.core.mnlb import Demand
 from router.core.override import Stamped
-from router.core.trip import MAX_ATTEMPTS
+from router.core.trip import MAX_ATTEMPTS, Request
 
 T = TypeVar("T")
 _Share = Annotated[int, Meta(ge=0, le=2**36)]  # Small enough that any sum of them is still a Count.
@@ -34,6 +35,7 @@ class Message(Struct, frozen=True, tag=True, kw_only=True):
 class Probe(Message, frozen=True, kw_only=True):
     id: Count
     full: bool = False
+    demands: tuple[Demand, ...] = ()  # Only under `mnlb`, which is answered with those of every root.
 
 
 class PoolReport(Struct, frozen=True, omit_defaults=True):
@@ -45,6 +47,7 @@ class PoolReport(Struct, frozen=True, omit_defaults=True):
     error_rate: Fraction = 0.0
     estimate: Estimate | None = None
     token_s: Amount = 0.0  # Prefill time for each estimated token.
+    capacity_rps: Amount = 0.0  # Of the healthy servers, if the operator has stated one.
     cards: tuple[Card, ...] = ()  # Only in a full report.
 
 
@@ -57,6 +60,7 @@ class Report(Message, frozen=True, kw_only=True):
     full: bool = False
     draining: bool = False
     siblings: Count = 0  # Other leaves of the cell that live and are not draining.
+    demands: tuple[Demand, ...] = ()
 
 
 class Sent(Struct, frozen=True, array_like=True):
@@ -117,6 +121,10 @@ class Handoff(Struct, frozen=True, omit_defaults=True):
     follows: int = 0
     attempts: Annotated[int, Meta(ge=1, le=MAX_ATTEMPTS)] = MAX_ATTEMPTS
     fallback: bool = False  # Whether the root has another cell to try.
+    size: Positive = 1.0
+
+    def request(self, model: str, *, timed: bool) -> Request:
+        return Request(model, self.tokens, self.keys, self.follows, timed, size=self.size)
 
 
 encode = msgspec.msgpack.Encoder().encode

@@ -14,6 +14,7 @@ class Policy(StrEnum):
     FLOW_LATENCY = "flow-latency"
     FLOW_GRADIENT = "flow-gradient"
     RANDOM = "random"
+    MNLB = "mnlb"
     LOCAL = "local"
 
 
@@ -31,6 +32,20 @@ class Cost(StrEnum):
         if self is Cost.RIF:
             return load
         return (model.latency_s(load) if self is Cost.LATENCY else model.marginal_s(load)) + rtt_s
+
+
+class Prices(dict[float, float]):
+    """One cell's cost at each load, less the round trip. Each is worked out when it is first asked for."""
+
+    def __init__(self, cost: Cost, model: LatencyModel) -> None:
+        self._cost, self._model = cost, model
+
+    def __missing__(self, load: float) -> float:
+        price = self[load] = self._cost.of(self._model, load, 0)
+        return price
+
+    def cost(self, load: float, rtt_s: float) -> float:
+        return self[load] + rtt_s if self._cost.is_modelled else load
 
 
 FLOW_POLICIES = frozenset({Policy.FLOW_RIF, Policy.FLOW_LATENCY, Policy.FLOW_GRADIENT})

@@ -4,15 +4,18 @@ import math
 from collections.abc import Sequence
 from random import Random
 
+from msgspec import Struct
+
 from router.core.aversion import Aversion, ErrorRate
 from router.core.catalog import Card
-from router.core.estimator import Estimator
+from router.core.estimator import Estimator, History
 from router.core.liveness import Health, Liveness
 from router.core.messages import PoolReport
 from router.core.prefill import Prefill
 
 # A request that is decoding delays a newcomer about as much as this many tokens waiting for prefill.
 _RUNNING_CHARGE_TOKENS = 256
+_MIN_LATENCY_S = 1e-6
 _OUTSIDE = ""  # Stands for traffic that came through no leaf, where other shares have a leaf's id.
 
 
@@ -69,9 +72,25 @@ class Server:
         if rif > 0 or waiting > 0:
             routed = self._routed()
             self._peak = (max(self._peak[0], routed[0]), max(self._peak[1], routed[1]))
-        if self.health is Health.READY:
+        if rif and self.health is Health.READY:
             for pool in self.pools:
                 pool.rif += rif
+
+
+class Attempt(Struct, frozen=True):
+    server: Server
+    sent_at: float
+    load: float  # What it met.
+    size: float
+
+    @property
+    def stalled(self) -> bool:
+        """If so, its latency says nothing about load."""
+        return self.server.stalled_at > self.sent_at
+
+    def elapsed_s(self, now: float) -> float:
+        """As if the request were of average size."""
+        return max((now - self.sent_at) / self.size, _MIN_LATENCY_S)
 
 
 class Engine:
@@ -81,6 +100,12 @@ class Engine:
         self.name = name
         self.estimator = Estimator(now)
         self.prefill = Prefill()
+        self.running: dict[object, Attempt] = {}  # This leaf's timed requests.
+
+    def history(self, now: float, leaves: int) -> History:
+        """Each leaf knows only its own requests, so those stand for the others' too."""
+        running = ((a.load, a.elapsed_s(now)) for a in self.running.values() if not a.stalled)
+        return self.estimator.history(running, leaves)
 
 
 class Pool:
@@ -93,6 +118,7 @@ class Pool:
         self.servers: list[Server] = []
         self.ready: list[Server] = []
         self.rif = 0  # On the ready servers. What hangs on a frozen one delays nobody else.
+        self.server_rps = 0.0  # A server's capacity, if the operator has stated the cell's.
         self.errors = ErrorRate()
         self.aversion = Aversion(now)
 
@@ -113,6 +139,7 @@ class Pool:
             error_rate=self.errors.at(now),
             estimate=self.engine.estimator.estimate,
             token_s=prefill.token_s * prefill.scale,
+            capacity_rps=self.server_rps * len(self.ready),
             cards=self.cards if full else (),
         )
 
@@ -121,7 +148,7 @@ class Pool:
     ) -> Server:
         """`home` while it is the faster choice, and otherwise the least loaded of a few at random."""
         candidates = self.aversion.sift(candidates, rng)
-        sample = rng.sample(candidates, choices) if len(candidates) > choices else candidates
+        sample = _sample(candidates, choices, rng) if len(candidates) > choices else candidates
         if home and (not self.aversion.chances or home in candidates):
             latency_s = self.engine.estimator.model.latency_s
             elsewhere = min((server.rif for server in sample if server is not home), default=None)
@@ -129,4 +156,14 @@ class Pool:
                 return home
         works = [server.work for server in sample]
         least = min(works)
+        if works.count(least) == 1:
+            return sample[works.index(least)]
         return rng.choice([server for server, work in zip(sample, works, strict=True) if work == least])
+
+
+def _sample(servers: Sequence[Server], count: int, rng: Random) -> list[Server]:
+    """As `rng.sample`, in a third of the time."""
+    drawn: dict[Server, None] = {}
+    while len(drawn) < count:
+        drawn[servers[int(rng.random() * len(servers))]] = None
+    return [*drawn]

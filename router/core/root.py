@@ -5,7 +5,7 @@ address only after a reply from there has named the cell that it expected.
 """
 
 from collections import deque
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from random import Random
 from typing import NamedTuple
 
@@ -13,7 +13,9 @@ from router.core.cell import Cell, Door
 from router.core.endpoint import Endpoint
 from router.core.liveness import Health
 from router.core.messages import Probe, Relayed, Report, RootGossip
+from router.core.mnlb import POST_INTERVAL_S, Board, Program
 from router.core.override import Order, Overrides
+from router.core.policy import Policy
 from router.core.router import BUSY_S, MAX_NEWS, Router, take_all
 from router.core.settings import Settings
 
@@ -37,7 +39,9 @@ class Root(Router[RootGossip]):
         self._configured, self._order = settings, self.overrides.current(now)
         self._used_at: dict[str, float] = {}
         self._relayed: deque[tuple[Report, float]] = deque(maxlen=MAX_NEWS)
-        self._ticked_at = now
+        self._board = Board()
+        self._posts = 0
+        self._ticked_at = self._posted_at = now
         self._own_work_at = now
 
     @property
@@ -77,8 +81,7 @@ class Root(Router[RootGossip]):
         self._expire_replicas(now)
         if self.overrides.current(now) is not self._order:
             self._settle(now)
-        for cell in self.cells.values():
-            cell.refresh(now, self.settings.tuning)
+        self._refresh(now, self.cells.values())
         self._used_at = {
             model: at
             for model, at in self._used_at.items()
@@ -93,10 +96,28 @@ class Root(Router[RootGossip]):
             (door, cell.probe(now, door)) for cell in self.cells.values() for door in cell.doors_to_probe()
         ]
 
+    def programs(self, now: float) -> list[tuple[Endpoint, Program]]:
+        """Posts the demand of the endpoints under `mnlb`, and returns their programs if any are due."""
+        if now - self._posted_at < POST_INTERVAL_S:
+            return []
+        self._posted_at, self._posts = now, self._posts + 1
+        endpoints = [
+            e for e in self.endpoints.values() if e.policy is Policy.MNLB and e.name in self._used_at
+        ]
+        own = {e: e.demand(self.replicas.id, self._posts) for e in endpoints if e.live}
+        for cell in self.cells.values():
+            cell.demands = tuple(own.values())
+        others = [demand for demand in self._board.read(now) if demand.root != self.replicas.id]
+        return [
+            (endpoint, Program(demand, tuple(other for other in others if other.model == endpoint.name)))
+            for endpoint, demand in own.items()
+            if endpoint.plan_due(now)
+        ]
+
     def on_report(self, now: float, cell: Cell, door: Door, report: Report) -> None:
         probed_at = cell.on_answer(now, door, report)
         if probed_at is None or door.health is not Health.READY or report.draining:
-            cell.refresh(now, self.settings.tuning)
+            self._refresh(now, [cell])
         if probed_at is None:
             return
         self._apply(now, report, probed_at)
@@ -105,7 +126,7 @@ class Root(Router[RootGossip]):
 
     def on_refused(self, now: float, cell: Cell, door: Door) -> None:
         door.liveness.refused()
-        cell.refresh(now, self.settings.tuning)
+        self._refresh(now, [cell])
 
     def gossip(self, now: float) -> RootGossip | None:
         if not self._relayed and not self._gossip_due(now):
@@ -129,7 +150,14 @@ class Root(Router[RootGossip]):
         for relayed in gossip.reports:
             self._apply(now, relayed.report, now - relayed.age_s)
 
+    def _refresh(self, now: float, cells: Iterable[Cell]) -> None:
+        if [cell for cell in cells if cell.refresh(now, self.settings.tuning)]:
+            for endpoint in self.endpoints.values():
+                endpoint.recount()
+
     def _apply(self, now: float, report: Report, probed_at: float) -> None:
+        if report.demands:
+            self._board.post(now, report.demands)
         cell = self.cells.get(report.cell)
         if cell and cell.apply(now, report, probed_at):
             self._list_endpoints(now)
@@ -143,11 +171,13 @@ class Root(Router[RootGossip]):
     def _list_endpoints(self, now: float) -> None:
         for endpoint in self.endpoints.values():
             endpoint.targets = []  # Also of one that is dropped: a request may still be holding it.
+            endpoint.recount()
         listed: dict[str, Endpoint] = {}
         for cell in self.cells.values():
             for name, target in cell.targets.items():
                 if name not in listed:
-                    listed[name] = self.endpoints.get(name) or Endpoint(now, name, self.cell, self.settings)
+                    known = self.endpoints.get(name)
+                    listed[name] = known or Endpoint(now, name, self.cell, self.settings, self.rng)
                 listed[name].targets.append(target)
         self.endpoints = listed
         self.cards = {name: card for cell in self.cells.values() for name, card in cell.cards.items()}

@@ -1,5 +1,7 @@
 """One request at a root: a cell and a leaf for each attempt, and what the attempts teach."""
 
+from collections.abc import Sequence
+
 from router.core.affinity import Pin
 from router.core.cell import Door, Target
 from router.core.liveness import Health
@@ -18,6 +20,8 @@ class RootTrip:
         self._root = root
         self._request = request
         self._endpoint = root.use(now, request.model)
+        self._size = self._endpoint.size_of(request)
+        self._sent_at = self._load = 0.0
         self._home = root.affinity.find(now, request.keys, request.tokens)[0] if request.keys else None
         self._pin = root.affinity.pinned(request.follows)
         self._held: tuple[Target, Door] | None = None
@@ -34,10 +38,11 @@ class RootTrip:
         spent = self.attempts >= MAX_ATTEMPTS or sum(self._tried_doors.values()) >= MAX_HOPS
         if spent or not candidates or (self._owes_budget and not self._root.budget.withdraw(now)):
             return None
-        target = self._endpoint.choose(candidates, self._home, self._root.rng)
+        target = self._endpoint.choose(candidates, self._home, self._size)
         door = target.cell.next_door(self._tried_doors)
         self._held, self.cell, self._owes_budget = (target, door), target.name, False
         self._fallback = len(candidates) > 1
+        self._sent_at, self._load = now, target.load(count_unseen=True)
         target.in_flight += 1
         target.unseen[self] = now
         door.in_flight += 1
@@ -59,6 +64,7 @@ class RootTrip:
             follows=request.follows,
             attempts=allowed,
             fallback=self._fallback,
+            size=self._size,
         )
 
     def refused(self, now: float) -> None:
@@ -97,13 +103,20 @@ class RootTrip:
         return any(target.health(self._tried_doors) <= Health.DRAINING for target in self._candidates())
 
     def end(self, now: float, ending: Ending) -> None:
-        if self._held and ending.outcome in (Outcome.OK, Outcome.FAILED):
-            self._held[0].errors.record(now, failed=ending.outcome is Outcome.FAILED)
+        if self._held and ending.outcome is Outcome.OK:
+            target = self._held[0]
+            target.errors.record(now, failed=False)
+            if self._request.timed and not ending.paced:
+                self._endpoint.learn(self._request, target, self._load, now - self._sent_at)
+        elif self._held and ending.outcome is Outcome.FAILED:
+            self._held[0].errors.record(now, failed=True)
         self._release()
         self._root.in_flight -= 1
 
-    def _candidates(self) -> list[Target]:
+    def _candidates(self) -> Sequence[Target]:
         """The healthiest of the targets that are left."""
+        if self._endpoint.ready and not self._tried_doors and not self._pin:
+            return self._endpoint.ready
         targets = self._endpoint.targets
         if self._pin:
             targets = [target for target in targets if target.name == self._pin.place]

@@ -27,6 +27,8 @@ class Request(Struct, frozen=True, array_like=True):
     keys: Keys | None = None
     follows: int = 0  # The key of a stored response that it needs.
     timed: bool = True  # Whether its latency says anything about load. Tokenizing does not.
+    max_tokens: int = 0  # The client's limit on the reply, if it gave one.
+    size: float = 1.0  # As a root judged it. See `sizes`.
 
 
 class Outcome(StrEnum):

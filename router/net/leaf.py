@@ -21,7 +21,6 @@ from router.core.leaf_trip import LeafTrip
 from router.core.messages import Handoff, LeafGossip, Probe
 from router.core.pool import Engine, Server
 from router.core.status import Status, describe
-from router.core.trip import Request
 from router.net import headers
 from router.net.channel import PEERS_PATH, PROBES_PATH, Channel, accept
 from router.net.polling import Poller
@@ -61,9 +60,7 @@ class LeafTier(Tier[LeafGossip]):
         cell = self.core.cell
         if handoff.cell != cell or cell not in self.fleet.permitted(handoff.origin):
             raise Refusal(403, "residency", "Requests from that cell may not be served in this one.")
-        known = Request(
-            self.resolve(handoff.model), handoff.tokens, handoff.keys, handoff.follows, route.timed
-        )
+        known = handoff.request(self.resolve(handoff.model), timed=route.timed)
         return LeafHop(
             self, LeafTrip(monotonic(), self.core, known, handoff.attempts, handoff.fallback), True
         )
@@ -99,7 +96,7 @@ class LeafTier(Tier[LeafGossip]):
         cell = self.fleet.cells[self.core.cell]
         servers = self._discovery.expand(cell.servers)
         self._connect_to(servers)
-        self.core.configure(monotonic(), self.fleet, servers)
+        self.core.configure(monotonic(), self.fleet, servers, cell.capacity_rps)
         self.peers.follow(self._discovery.peers(cell.leaves))
         self._follow_core()
 

@@ -1,5 +1,6 @@
 """A live root: the core's `Root`, with probes and peers around it."""
 
+import asyncio
 import ssl
 from collections.abc import Iterable, Mapping
 from random import Random
@@ -11,7 +12,8 @@ from aiohttp import web
 from router.config.address import Address
 from router.config.fleet import Fleet
 from router.config.secrets import Secrets
-from router.core import messages
+from router.core import messages, mnlb
+from router.core.endpoint import Endpoint
 from router.core.messages import RootGossip
 from router.core.override import Order
 from router.core.root import Destination, Root
@@ -42,6 +44,7 @@ class RootTier(Tier[RootGossip]):
             headers.line(headers.SECRET, secrets.fleet.first.encode()) if secrets.fleet else b""
         )
         self._prober = Prober(self.core, self.client, self.fleet_credentials, self.gossip)
+        self._plans: dict[Endpoint, asyncio.Task[None]] = {}
 
     def open(self, request: web.BaseRequest, route: Route, data: bytes) -> "RootHop":
         return RootHop(self, self.understand(request, route, data))
@@ -93,13 +96,22 @@ class RootTier(Tier[RootGossip]):
     def _advance(self, now: float) -> None:
         for door, probe in self.core.tick(now):
             self._prober.send(now, door, probe)
+        for endpoint, program in self.core.programs(now):
+            if endpoint not in self._plans:
+                self._plans[endpoint] = asyncio.create_task(self._plan(endpoint, program))
+
+    async def _plan(self, endpoint: Endpoint, program: mnlb.Program) -> None:
+        try:
+            endpoint.on_plan(await asyncio.to_thread(mnlb.solve, program))
+        finally:
+            del self._plans[endpoint]
 
     def _follow_core(self) -> None:
         self._keep_only(url for cell in self.core.cells.values() for url in cell.doors)
         self._prober.follow({url: upstream.address for url, upstream in self.upstreams.items()})
 
     async def _close_watches(self) -> None:
-        await self._prober.close()
+        await asyncio.gather(self._prober.close(), *self._plans.values())
 
 
 class RootHop:

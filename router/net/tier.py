@@ -96,7 +96,7 @@ class Tier(ABC, Generic[G]):
             keys = make_keys(
                 read.prompt, model=model, salt=read.salt, session=next(filter(None, given), read.session)
             )
-        return Request(model, read.tokens, keys, follows, route.timed)
+        return Request(model, read.tokens, keys, follows, route.timed, read.max_tokens)
 
     def resolve(self, name: str, follows: int = 0) -> str:
         try:

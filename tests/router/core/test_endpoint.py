@@ -42,7 +42,7 @@ def test_each_cost_prefers_its_own_cell(policy, cell):
     report(root, 1, "home", base_s=1.0, rif=2, servers=2)
     report(root, 1, "idle", base_s=3.0, rif=0)
     report(root, 1, "fast", base_s=0.5, rif=6, rtt_s=0.05)  # Quick for this request, and past its knee.
-    assert spread(root).keys() == {cell}
+    assert spread(root, 90).keys() == {cell}
 
 
 def test_random_is_in_proportion_to_servers():

@@ -40,4 +40,17 @@ def test_a_cells_own_model_is_believed_only_beyond_two_standard_errors():
     noisy, certain = estimate(1.5, 0.3), estimate(0.5, 0.1)
     fleet = pooled([noisy, certain])
     assert fleet.base_s == 1
-    assert [believed(own, fleet) for own in (noisy, certain, None)] == [fleet, certain.model, fleet]
+    assert believed(noisy, fleet) == believed(None, fleet) == fleet
+    assert 0.5 < believed(certain, fleet).base_s < 0.6
+
+
+def test_belief_grows_with_the_evidence():
+    fleet, own = LatencyModel(1, 4, 1), LatencyModel(2, 4, 1)
+    bases_s = [believed(Estimate(own, error_s, 20, 20), fleet).base_s for error_s in (0.5, 0.4, 0.2, 0.01)]
+    assert bases_s == sorted(set(bases_s)) and (bases_s[0], round(bases_s[-1], 2)) == (1, 2)
+
+
+def test_a_cell_of_the_fleets_speed_keeps_its_own_knee_if_it_has_seen_it():
+    fleet, own = LatencyModel(1, 16, 4), LatencyModel(1.01, 4, 1)
+    assert believed(Estimate(own, 0.1, 99, 99, knee_error=0.05), fleet).knee == pytest.approx(4, abs=0.1)
+    assert believed(Estimate(own, 0.1, 99, 99, knee_error=1), fleet) == fleet
