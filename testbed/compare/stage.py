@@ -9,6 +9,7 @@ from pathlib import Path
 from loadgen.plan import LoadError, LoadPlan, base_url
 from loadgen.records import RUN_FILE
 from router.config.document import ConfigError, unknown
+from router.core.policy import Policy
 from testbed.compare.contender import Contender
 from testbed.compare.control import Control, check_root, controlling
 from testbed.compare.record import Strain
@@ -68,7 +69,7 @@ class Stage:
 @contextmanager
 def local_stage(choices: Choices, contenders: Sequence[Contender], out: Path | None) -> Iterator[Stage]:
     with launch(choices, out) as (fleet, folder):
-        sized = size_load(fleet, say, for_mnlb=any(c.policy == "mnlb" for c in contenders))
+        sized = size_load(fleet, say, for_mnlb=any(c.policy is Policy.MNLB for c in contenders))
         facts = testbed_facts(fleet.spec) | sized.facts
         with controlling([url for urls in fleet.roots.values() for url in urls]) as control:
             yield Stage(folder, fleet.spec, sized, fleet.roots, facts, control, fleet)

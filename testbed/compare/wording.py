@@ -49,7 +49,8 @@ def tail(results: Results) -> str:
 def subject(comparison: Comparison) -> str:
     settings = comparison.settings
     runs = f"runs of {settings.duration_s:g} s after {settings.warmup_s:g} s of warm-up"
-    return f"{counted(comparison.results.repeats, 'repeat')} · {runs} · 95% confidence intervals"
+    repeats = comparison.results.repeats
+    return f"{counted(repeats, 'repeat')} · {runs}" + " · 95% confidence intervals" * (repeats > 1)
 
 
 def value(metric: Metric, found: Estimate | None) -> str:

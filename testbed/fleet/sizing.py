@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from loadgen.workloads import Lengths
+from router.core.policy import Policy
 from testbed.errors import RunError
 from testbed.fleet.demand import typical_lengths
 from testbed.fleet.emulation import emulated_capacity_rps, timing_of
@@ -43,7 +44,7 @@ def size_load(fleet: LocalFleet, say: Say, *, for_mnlb: bool = False) -> Sized:
     """`mnlb` plans by capacity, so where it is to run the routers are told each cell's."""
     load, real = fleet.spec.load, _real_servers(fleet)
     scale, rate_rps, basis = load.scale, 0.0 if load.trace else load.rate_rps, []
-    for_mnlb = for_mnlb or fleet.spec.policy == "mnlb"
+    for_mnlb = for_mnlb or fleet.spec.policy is Policy.MNLB
     if real and (rate_rps is None or scale is None or for_mnlb):
         say("Measuring the servers")
     with _blaming_deaths(fleet):
