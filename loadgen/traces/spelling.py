@@ -61,7 +61,7 @@ class Spelling:
             raise ValueError("is not a number, or a date with a time such as 2023-11-16 18:15:46.68")
         day_first = _DAY_AND_MONTH.fullmatch(parts["day"]) is None or self._day_first
         if day_first is None:
-            raise ValueError("may have the day or the month first: write dates as in 2023-11-16")
+            raise ValueError("may be in more than one order: write dates as in 2023-11-16")
         at_us = _days(parts["day"], day_first) * DAY_US + _time_of_day_us(parts)
         return at_us, bool(parts["utc"] or parts["zone_h"])
 
@@ -84,16 +84,16 @@ class Spelling:
 
     @functools.cached_property
     def _day_first(self) -> bool | None:
-        days = set()
-        for time, *_ in self._values():
-            if parts := _DAY_AND_MONTH.match(time):
-                if parts[2] == "." or max(int(parts[1]), int(parts[3])) > 12:
-                    return parts[2] == "." or int(parts[1]) > 12
-                days.add((int(parts[1]), int(parts[3]), parts[4]))
-            elif time:
-                days.add((0, 0, ""))
-        # Only the times between requests matter, and within one day both readings agree on those.
-        return True if len(days) == 1 else None
+        matches = (_DAY_AND_MONTH.match(time) for time, *_ in self._values() if time)
+        days = {parts and (int(parts[1]), parts[2], int(parts[3]), parts[4]) for parts in matches}
+        if len(days) == 1:
+            # Only the times between requests matter, and within one day every reading agrees on those.
+            return all(day and day[2] <= 12 for day in days)
+        if len({day[3] for day in days if day and len(day[3]) == 2}) > 1:
+            return None  # 23-11-16 and 23-11-17 may be a day apart, or a year.
+        if any(day and (day[0] > 12 or day[1] == ".") for day in days):
+            return True
+        return False if any(day and day[2] > 12 for day in days) else None
 
 
 @functools.lru_cache(maxsize=64)

@@ -130,6 +130,7 @@ def test_rows_that_are_no_requests_are_skipped_and_counted_by_kind(reader):
         ("01.02.2023 23:59:59.5", "02.02.2023 12:00"),
         ("03/04/2024 12:00:00 AM", "03/04/2024 12:00:00.5 PM"),
         ("Thu, 30 Nov 2023 23:59:59.5 GMT", "December 1st, 2023 at 12:00 pm GMT"),
+        ("11/16/2023 00:00", "11/16/2023 12:00:00.5"),
         ("1701388799.5", "1701432000"),
         ("1701388799500", "1701432000000"),
     ],
@@ -151,9 +152,10 @@ def test_blocks_too_many_for_the_format_are_taken_as_smaller_and_reported(reader
 
 
 BROKEN = {
-    "line 2: timestamp '03/04/2024 10:00' may have the day or the month": timed(
+    "line 2: timestamp '03/04/2024 10:00' may be in more than one order": timed(
         "03/04/2024 10:00", "04/04/2024 10:00"
     ),
+    "line 2: timestamp '23-11-16 10:00' may be in more": timed("23-11-16 10:00", "23-11-17 10:00"),
     "line 3: timestamp '11/17/2023 10:00' has no such date": timed("16/11/2023 10:00", "11/17/2023 10:00"),
     "line 3: .* with no zone, and the first row has a date with a zone": timed(
         "2023-11-16 10:00Z", "2023-11-16 10:01"
