@@ -16,6 +16,7 @@ from testbed.theory.network import UNCAPPED, gradient
 from testbed.theory.steady import equilibrium, optimum
 
 FLEETS = 10
+UTILIZATIONS = (0.5, 0.8, 0.95, 0.99)
 TICK_S = 0.02
 COSTS = {
     "uncapped": gradient(UNCAPPED),
@@ -64,7 +65,7 @@ def main():
     table(
         f"Mean latency at equilibrium above OPT: the mean of {FLEETS} fleets, and the worst",
         ["Request", "Utilization", "Floor / OPT", *COSTS],
-        [over_the_optimum(base_s, utilization) for base_s in (1, 0.1) for utilization in (0.5, 0.8, 0.95)],
+        [over_the_optimum(base_s, utilization) for base_s in (1, 0.1) for utilization in UTILIZATIONS],
     )
     table(
         "Theorem 1",

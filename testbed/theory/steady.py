@@ -85,7 +85,7 @@ def _least_potential(network: Network, cost: CostFunction, edges: list[Array]) -
     origins, targets = np.nonzero(network.allowed)
     trips = [
         cost(cells[j].model, 0, network.rtt_s[i, j]) - cost(cells[j].model, 0, 0)
-        for i, j in zip(origins, targets, strict=True)
+        for i, j in zip(origins.tolist(), targets.tolist(), strict=True)
     ]
     steps = [(j, *step) for j, cell in enumerate(cells) for step in _steps(cell, cost, edges[j])]
     owners, widths_rps, heights = map(np.array, zip(*steps, strict=True))
