@@ -1,6 +1,6 @@
 # A few long requests. Distance hardly matters, and one bad choice of cell costs seconds.
 #
-#   dlb compare examples/boulders.yaml --warmup 30
+#   dlb compare examples/boulders.yaml --warmup 60
 version: 1
 engine: emulated
 cells:

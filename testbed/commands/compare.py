@@ -33,7 +33,7 @@ def command(
     duration: Annotated[
         float | None, typer.Option(metavar="S", help="Seconds that are measured in each run.  [default: 60]")
     ] = None,
-    warmup: Annotated[float, typer.Option(metavar="S", help="Seconds of load before those.")] = 15,
+    warmup: Annotated[float, typer.Option(metavar="S", help="Seconds of load before those.")] = 30,
     hold_p90: Annotated[
         float | None,
         typer.Option(metavar="S", help="Search for the highest load at which each policy holds this p90."),
