@@ -121,6 +121,8 @@ class Cell:
 
     def next_door(self, tried: Mapping[str, int]) -> Door:
         """Takes the healthiest doors in rotation."""
+        if len(self.doors) == 1:
+            return next(iter(self.doors.values()))
         best = self.health_after(tried) if tried else self.health
         doors = [door for door in self.doors.values() if self._door_health(door, tried) is best]
         self._turns += 1

@@ -110,7 +110,8 @@ class Estimator:
     def add(self, now: float, load: float, latency_s: float) -> None:
         if now - self._decayed_at >= _MIN_FIT_INTERVAL_S:
             self._decay(now)
-        load, latency_s = min(load, _MAX_VALUE), min(latency_s, _MAX_VALUE)
+        if load > _MAX_VALUE or latency_s > _MAX_VALUE:
+            load, latency_s = min(load, _MAX_VALUE), min(latency_s, _MAX_VALUE)
         index = _bin_index(load)
         self._bins[index] = self._bins.get(index, _EMPTY).plus(load, latency_s)
         self.samples += 1

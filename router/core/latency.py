@@ -19,6 +19,7 @@ from router.core.bounds import Amount, Count, Positive
 # Uncapped, 1/μ′ grows exponentially past the knee, and a small error in the knee moves all the traffic.
 ELASTICITY_CAP = 0.8
 
+_LINEAR_FROM = 36  # Past this, softplus(z) and z are the same float.
 _KNEE_SPREAD = 0.1  # However sure a cell is of its knee, it is only this good a guide to another's.
 
 
@@ -29,7 +30,7 @@ class LatencyModel(Struct, frozen=True):
 
     def latency_s(self, load: float) -> float:
         z = (load - self.knee) / self.softness
-        softplus = max(z, 0.0) + math.log1p(math.exp(-abs(z)))
+        softplus = math.log1p(math.exp(z)) if z < _LINEAR_FROM else z
         return self.base_s * (1 + self.softness * softplus / self.knee)
 
     def slope_s(self, load: float) -> float:

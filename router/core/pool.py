@@ -71,7 +71,8 @@ class Server:
         self.waiting += waiting
         if rif > 0 or waiting > 0:
             routed = self._routed()
-            self._peak = (max(self._peak[0], routed[0]), max(self._peak[1], routed[1]))
+            if routed[0] > self._peak[0] or routed[1] > self._peak[1]:
+                self._peak = (max(self._peak[0], routed[0]), max(self._peak[1], routed[1]))
         if rif and self.health is Health.READY:
             for pool in self.pools:
                 pool.rif += rif

@@ -26,6 +26,7 @@ class RootTrip:
         self._pin = root.affinity.pinned(request.follows)
         self._held: tuple[Target, Door] | None = None
         self._tried_doors: dict[str, int] = {}
+        self._hops = 0
         self._failed_cells: set[str] = set()
         self._fallback = False
         self._owes_budget = False
@@ -35,7 +36,7 @@ class RootTrip:
     def next(self, now: float) -> str | None:
         self._release()
         candidates = self._candidates()
-        spent = self.attempts >= MAX_ATTEMPTS or sum(self._tried_doors.values()) >= MAX_HOPS
+        spent = self.attempts >= MAX_ATTEMPTS or self._hops >= MAX_HOPS
         if spent or not candidates or (self._owes_budget and not self._root.budget.withdraw(now)):
             return None
         target = self._endpoint.choose(candidates, self._home, self._size)
@@ -78,6 +79,7 @@ class RootTrip:
         assert self._held
         target, door = self._held
         self._tried_doors[door.url] = self._tried_doors.get(door.url, 0) + 1
+        self._hops += 1
         if attempts:
             self._failed_cells.add(target.name)
         if attempts != 0:
