@@ -26,11 +26,12 @@ COMMANDS = {
     "link": "Relay TCP with a delay, to put distance between cells.",
     "compare": "Run policies side by side, and say which is best.",
     "calibrate": "Fit the emulated engine to a real server.",
+    "simulate": "Compare the policies on simulated fleets, as the paper does.",
     "report": "Rebuild the report of a run's folder.",
 }
 
 EXTRAS = {
-    "testbed": {"httpx", "huggingface_hub", "jinja2", "locust", "matplotlib", "psutil"},
+    "testbed": {"httpx", "huggingface_hub", "jinja2", "joblib", "locust", "matplotlib", "psutil"},
     "cpu": {"torch", "transformers"},
 }
 

@@ -1,0 +1,148 @@
+"""Simulated inference servers, of two kinds: the paper's, and the emulated engine."""
+
+from abc import ABC, abstractmethod
+from bisect import bisect_right, insort
+from collections import deque
+from collections.abc import Hashable, Sequence
+from typing import Protocol
+
+from msgspec import Struct
+
+from loadgen.workloads import Lengths
+from servers.timing import Batcher, Job, Timing
+from testbed.fleet.emulation import emulated_capacity_rps
+from testbed.sim.clock import Clock
+
+
+class Work(Protocol):
+    """A request, as a server sees it."""
+
+    prompt_tokens: int
+    output_tokens: int
+    blocks: Sequence[Hashable]
+    cached_tokens: int
+
+    def on_first_token(self, now: float) -> None: ...
+
+    def on_last_token(self, now: float) -> None: ...
+
+
+class Server(ABC):
+    def __init__(self, clock: Clock, limit: int) -> None:
+        self.room = limit  # For more requests, running or queued. Whoever submits them keeps the count.
+        self.slowness = 1.0
+        self.failing: list[float] = []  # For each fault in force, the part of requests that it fails.
+        self._clock = clock
+
+    def slow(self, now: float, factor: float) -> None:
+        self.slowness *= factor
+
+    @abstractmethod
+    def submit(self, now: float, work: Work) -> None: ...
+
+
+class Disaggregated(Struct, frozen=True, tag=True):
+    """The paper's server: one prefill engine, then decode engines that each have slots and a queue."""
+
+    prefill_token_s: float
+    decode_token_s: float
+    decoders: int = 2
+    slots: int = 4
+    limit: int = 40
+
+    def service_s(self, mean: Lengths) -> float:
+        return mean.prompt_tokens * self.prefill_token_s + mean.output_tokens * self.decode_token_s
+
+    def capacity_rps(self, mean: Lengths) -> float:
+        decode_s = mean.output_tokens * self.decode_token_s / (self.decoders * self.slots)
+        return 1 / max(mean.prompt_tokens * self.prefill_token_s, decode_s)
+
+    def start(self, clock: Clock) -> Server:
+        return _DisaggregatedServer(clock, self)
+
+
+class Batched(Struct, frozen=True, tag=True):
+    """The emulated engine: continuous batching, chunked prefill and a prefix cache."""
+
+    timing: Timing
+    limit: int
+
+    def service_s(self, mean: Lengths) -> float:
+        return self.timing.step_s(0, round(mean.prompt_tokens)) + (
+            mean.output_tokens - 1
+        ) * self.timing.step_s(1)
+
+    def capacity_rps(self, mean: Lengths) -> float:
+        return emulated_capacity_rps(self.timing, mean)
+
+    def start(self, clock: Clock) -> Server:
+        return _BatchedServer(clock, self)
+
+
+Hardware = Disaggregated | Batched
+
+
+class _DisaggregatedServer(Server):
+    """Every queue is first come, first served, so a request's times are known as it arrives."""
+
+    def __init__(self, clock: Clock, hardware: Disaggregated) -> None:
+        super().__init__(clock, hardware.limit)
+        self._hardware = hardware
+        self._prefilled_at = 0.0
+        self._decoders: list[list[float]] = [[] for _ in range(hardware.decoders)]  # Sorted times of ending.
+
+    def submit(self, now: float, work: Work) -> None:
+        hardware = self._hardware
+        prefill_s = work.prompt_tokens * hardware.prefill_token_s * self.slowness
+        first_at = self._prefilled_at = max(now, self._prefilled_at) + prefill_s
+        for ends in self._decoders:
+            del ends[: bisect_right(ends, first_at)]
+        ends = min(self._decoders, key=len)
+        slot_at = ends[-hardware.slots] if len(ends) >= hardware.slots else first_at
+        last_at = slot_at + work.output_tokens * hardware.decode_token_s * self.slowness
+        insort(ends, last_at)
+        self._clock.at(first_at, work.on_first_token)
+        self._clock.at(last_at, work.on_last_token)
+
+
+class _BatchedServer(Server):
+    def __init__(self, clock: Clock, hardware: Batched) -> None:
+        super().__init__(clock, hardware.limit)
+        self._timing = hardware.timing
+        self._batcher = Batcher(hardware.timing)
+        self._works: dict[Job, Work] = {}
+        self._unanswered: deque[Job] = deque()  # Prompts are computed in order.
+        self._wakes_at = 0.0
+
+    def slow(self, now: float, factor: float) -> None:
+        super().slow(now, factor)
+        self._advance(now)
+        self._batcher.retime(self._timing.faster(1 / self.slowness), now)
+        self._sleep()
+
+    def submit(self, now: float, work: Work) -> None:
+        job = Job(work.prompt_tokens, work.output_tokens, work.blocks)
+        self._works[job] = work
+        self._advance(now)
+        self._unanswered.append(job)
+        self._batcher.submit(job, now)
+        self._sleep()
+
+    def _wake(self, now: float) -> None:
+        if now == self._wakes_at:  # If not, a request has come since and brought the next event forward.
+            self._advance(now)
+            self._sleep()
+
+    def _sleep(self) -> None:
+        if self._works and self._wakes_at != self._batcher.next_event_s:
+            self._wakes_at = self._batcher.next_event_s
+            self._clock.at(self._wakes_at, self._wake)
+
+    def _advance(self, now: float) -> None:
+        finished = self._batcher.advance(now)
+        while self._unanswered and self._unanswered[0].first_token_s is not None:
+            job = self._unanswered.popleft()
+            self._works[job].cached_tokens = job.cached_tokens
+            self._clock.at(now, self._works[job].on_first_token)
+        for job in finished:
+            self._clock.at(now, self._works.pop(job).on_last_token)

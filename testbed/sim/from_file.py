@@ -1,0 +1,71 @@
+"""A user's own fleet, from a testbed file. Every server is simulated as the emulated engine."""
+
+from collections.abc import Iterator
+
+from router.core.policy import Policy
+from router.core.settings import Settings
+from testbed.errors import UserError
+from testbed.fleet import events
+from testbed.fleet.demand import load_plan, typical_lengths
+from testbed.fleet.emulation import timing_of
+from testbed.fleet.sizing import choose_rate
+from testbed.fleet.spec import TestbedSpec
+from testbed.sim.engines import Batched
+from testbed.sim.experiments import POLICIES, Case, each_policy
+from testbed.sim.scenario import Cell, Errors, Outage, Scenario, Slowdown
+
+_QUEUE_LIMIT = 1_024  # As `dlb server` has by default.
+_WARMUP = 0.1
+
+
+def case_of(spec: TestbedSpec) -> Case:
+    """The load is sized and played as `dlb demo` would."""
+    load, weights, scale = spec.load, spec.origins(), spec.load.scale or 1.0
+    lengths = typical_lengths(spec, scale)
+    hardware = {name: Batched(timing_of(cell), _QUEUE_LIMIT) for name, cell in spec.cells.items()}
+    capacity_rps = sum(
+        spec.cells[name].server_count * hardware[name].capacity_rps(lengths) for name in spec.loaded_cells()
+    )
+    rate_rps = load.rate_rps or choose_rate(capacity_rps, load.utilization)
+    cells = tuple(
+        Cell(
+            name=name,
+            servers=cell.server_count,
+            hardware=hardware[name],
+            demand_rps=rate_rps * weights.get(name, 0) / sum(weights.values()),
+            roots=cell.roots,
+            leaves=cell.leaves,
+            routes_to=cell.routes_to,
+        )
+        for name, cell in spec.cells.items()
+    )
+    scenario = Scenario(
+        cells=cells,
+        rtt_s=tuple(tuple(spec.round_trip_ms(one, to) / 1000 for to in spec.cells) for one in spec.cells),
+        duration_s=load.duration_s,
+        warmup_s=_WARMUP * load.duration_s,
+        workload=load.workload,
+        scale=scale,
+        sends_max_tokens=True,
+        events=tuple(_faults(spec)),
+        plan=load_plan(spec, {name: [""] for name in weights}, rate_rps, scale),
+        traced=lengths if load.trace else None,
+    )
+    return Case(scenario, each_policy(Settings(affinity=spec.affinity), (*POLICIES, Policy.LOCAL)))
+
+
+def _faults(spec: TestbedSpec) -> Iterator[Outage | Slowdown | Errors]:
+    """Bursts and spikes are in the load's plan."""
+    for event in spec.events:
+        action, at_s, for_s = event.action, event.at_s, event.length_s(spec.load.duration_s)
+        if isinstance(action, events.Cut):
+            raise UserError("a `cut` event cannot be simulated: remove it, or run the file with dlb demo")
+        if not isinstance(action, events.ServerFault):
+            continue
+        cell, servers = action.cell, action.servers or spec.cells[action.cell].server_count
+        if isinstance(action, events.Slow):
+            yield Slowdown(at_s=at_s, for_s=for_s, cell=cell, servers=servers, factor=action.factor)
+        elif isinstance(action, events.Errors):
+            yield Errors(at_s=at_s, for_s=for_s, cell=cell, servers=servers, fraction=action.fraction)
+        else:
+            yield Outage(at_s=at_s, for_s=for_s, cell=cell, servers=servers)

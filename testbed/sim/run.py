@@ -1,0 +1,37 @@
+"""One run: one policy on one scenario."""
+
+from collections.abc import Iterable
+from random import Random
+
+from loadgen.workloads import Session
+from router.core.settings import Settings
+from testbed.sim.clock import Clock
+from testbed.sim.fleet import MODEL, Fleet
+from testbed.sim.flight import Flight, World
+from testbed.sim.scenario import Scenario
+from testbed.sim.tally import Result, Tally
+from testbed.sim.traffic import arrivals
+
+_DRAIN_STEP_S = 0.25
+
+
+def simulate(
+    scenario: Scenario, settings: Settings, seed: int = 0, sessions: Iterable[Session] | None = None
+) -> Result:
+    """Arrivals depend on the scenario and the seed alone, so every policy sees the same ones.
+
+    `sessions` takes the place of the scenario's workload. They are read one at a time, and must be in order
+    of arrival, with origins that index the scenario's cells. The run ends when the last reply is in.
+    """
+    clock = Clock()
+    fleet = Fleet(clock, scenario, settings, Random(f"routers {seed}"))
+    world = World(scenario, clock, fleet, Tally(), Random(f"faults {seed}"), settings.affinity_for(MODEL))
+    for serial, session in enumerate(arrivals(scenario, seed, sessions)):
+        if session.start_s >= scenario.duration_s:
+            break
+        clock.run_until(session.start_s)
+        Flight(world, session, serial).begin(session.start_s)
+    clock.run_until(now := scenario.duration_s)
+    while world.in_flight:
+        clock.run_until(now := now + _DRAIN_STEP_S)
+    return world.tally.result()

@@ -1,0 +1,168 @@
+"""Runs every contender on every scenario, and compares each with `random`.
+
+A finished run is kept as a small file, so a study that is stopped resumes. The file's name is a hash of all
+that decides the run, the source code included, so a result is never reused after the routers have changed.
+"""
+
+import hashlib
+import math
+import os
+import statistics
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+
+import msgspec
+from joblib import Parallel, delayed
+from msgspec import Struct
+from msgspec.structs import replace
+from scipy.special import stdtrit
+
+from loadgen.plan import LoadError
+from router.core.policy import COSTS, Policy
+from router.core.settings import Settings
+from testbed.errors import UserError, user_errors
+from testbed.sim.experiments import REFERENCE, Case
+from testbed.sim.run import simulate
+from testbed.sim.scenario import Scenario, floor_s
+from testbed.sim.tally import Result
+
+_SOURCES = ("router.core", "testbed.sim", "loadgen", "servers.timing")
+_CONFIDENCE = 0.95
+
+
+class Run(Struct, frozen=True):
+    scenario: Scenario
+    settings: Settings
+    seed: int
+
+    @property
+    def file_name(self) -> str:
+        digest = hashlib.sha256(_source_hash() + msgspec.json.encode(self))
+        if (plan := self.scenario.plan) and plan.trace:
+            digest.update(b"%d" % Path(plan.trace.path).stat().st_mtime_ns)
+        return digest.hexdigest()[:32] + ".json"
+
+
+class Sample(Struct, frozen=True):
+    """A case and the seeds of its trials. Confidence intervals are over samples."""
+
+    case: Case
+    seeds: tuple[int, ...]
+
+    def runs(self, contender: str) -> list[Run]:
+        scenario, settings = self.case.scenario, self.case.contenders[contender]
+        if not (settings.policy is Policy.AUTO or COSTS[settings.policy].is_modelled or settings.affinity):
+            # It reads no model, so one run serves for every level of noise.
+            scenario = replace(scenario, cells=tuple(replace(c, model_error=1.0) for c in scenario.cells))
+        return [Run(scenario, settings, seed) for seed in self.seeds]
+
+
+class Score(Struct, frozen=True, kw_only=True):
+    """`mean` and `p90` are relative to `random`. Each `_ci` is half of a 95% interval, or None."""
+
+    mean: float
+    p90: float
+    errors: float
+    mean_ci: float | None
+    p90_ci: float | None
+    errors_ci: float | None
+    mean_s: float
+    cache_hit_rate: float
+
+
+class Comparison(Struct, frozen=True):
+    floor: float | None
+    policies: dict[str, Score]
+
+
+def run_all(
+    samples: Sequence[Sample], store: Path, jobs: int, progress: Callable[[int, int], None]
+) -> dict[str, Result]:
+    """The result of every run of the samples, by its file's name."""
+    runs = {run.file_name: run for s in samples for name in s.case.contenders for run in s.runs(name)}
+    results = {name: result for name in runs if (result := _load(store / name))}
+    # The longest go first, so that none is left to run alone at the end.
+    names = sorted(runs.keys() - results.keys(), key=lambda name: (-_requests(runs[name]), name))
+    progress(len(results), len(runs))
+    parallel = Parallel(n_jobs=jobs, return_as="generator_unordered", batch_size=1)
+    for name, result in parallel(delayed(_finish)(runs[name], store / name) for name in names):
+        results[name] = result
+        progress(len(results), len(runs))
+    return results
+
+
+def compare(samples: Sequence[Sample], results: dict[str, Result]) -> Comparison:
+    def measured(contender: str, measure: Callable[[Result], float]) -> list[float]:
+        """For each sample, the mean over its trials."""
+        return [statistics.fmean(measure(results[r.file_name]) for r in s.runs(contender)) for s in samples]
+
+    def relative(contender: str, measure: Callable[[Result], float]) -> list[float]:
+        pairs = zip(measured(contender, measure), measured(REFERENCE, measure), strict=True)
+        return [own / reference for own, reference in pairs]
+
+    def score(contender: str) -> Score:
+        means = relative(contender, lambda result: result.mean_s)
+        p90s = relative(contender, lambda result: result.p90_s)
+        errors = measured(contender, lambda result: result.errors / (result.requests or 1))
+        return Score(
+            mean=statistics.fmean(means),
+            p90=statistics.fmean(p90s),
+            errors=statistics.fmean(errors),
+            mean_ci=_half_interval(means),
+            p90_ci=_half_interval(p90s),
+            errors_ci=_half_interval(errors),
+            mean_s=statistics.fmean(measured(contender, lambda result: result.mean_s)),
+            cache_hit_rate=statistics.fmean(measured(contender, lambda result: result.cache_hit_rate)),
+        )
+
+    references_s = measured(REFERENCE, lambda result: result.mean_s)
+    if not all(references_s):
+        raise UserError("no request was served after the warm-up: give the load more time or a higher rate")
+    floors = [
+        least_s / reference_s
+        for sample, reference_s in zip(samples, references_s, strict=True)
+        if (least_s := floor_s(sample.case.scenario))
+    ]
+    floor = statistics.fmean(floors) if len(floors) == len(samples) else None
+    return Comparison(floor, {name: score(name) for name in samples[0].case.contenders})
+
+
+def _half_interval(values: Sequence[float]) -> float | None:
+    """By Student's t."""
+    if len(values) < 2:
+        return None
+    t = float(stdtrit(len(values) - 1, (1 + _CONFIDENCE) / 2))
+    return t * statistics.stdev(values) / math.sqrt(len(values))
+
+
+def _requests(run: Run) -> float:
+    return run.scenario.demand_rps * run.scenario.duration_s
+
+
+def _finish(run: Run, path: Path) -> tuple[str, Result]:
+    with user_errors(LoadError):
+        result = simulate(run.scenario, run.settings, run.seed)
+    unfinished = path.with_suffix(f".{os.getpid()}.tmp")
+    unfinished.write_bytes(msgspec.json.encode(result))
+    unfinished.replace(path)
+    return path.name, result
+
+
+def _load(path: Path) -> Result | None:
+    with suppress(OSError, msgspec.DecodeError, UnicodeDecodeError):
+        return msgspec.json.decode(path.read_bytes(), type=Result)
+    return None
+
+
+@cache
+def _source_hash() -> bytes:
+    digest = hashlib.sha256()
+    for spec in map(find_spec, _SOURCES):
+        assert spec and spec.origin
+        origin = Path(spec.origin)
+        for path in sorted(origin.parent.rglob("*.py")) if spec.submodule_search_locations else [origin]:
+            digest.update(path.read_bytes())
+    return digest.digest()

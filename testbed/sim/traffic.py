@@ -1,0 +1,78 @@
+"""What clients send: a scenario's sessions, and each one's prompt as caches and routers would know it."""
+
+from collections.abc import Iterable, Iterator
+from itertools import takewhile
+
+from msgspec.structs import replace
+
+from loadgen.schedule import schedule
+from loadgen.workloads import Block, Session, merged, sessions
+from router.core.keys import Keys, Piece, make_keys, name_key
+from testbed.sim.fleet import MODEL
+from testbed.sim.scenario import Burst, Scenario
+
+_SEEDS_PER_RUN = 2**20  # Each burst has a seed of its own, which no other run has.
+
+
+def arrivals(scenario: Scenario, seed: int, given: Iterable[Session] | None = None) -> Iterator[Session]:
+    """The given sessions, or else the scenario's workload, and in either case its bursts."""
+    if given is None and scenario.plan:
+        cells = [scenario.index(origin.name) for origin in scenario.plan.origins]
+        given = (replace(s, origin=cells[s.origin]) for s in schedule(replace(scenario.plan, seed=seed)))
+    elif given is None:
+        weights = [cell.demand_rps for cell in scenario.cells]
+        given = sessions(scenario.workload, scenario.demand_rps, weights, scenario.scale, seed)
+    bursts = [
+        _burst(scenario, event, (seed + 1) * _SEEDS_PER_RUN + index)
+        for index, event in enumerate(scenario.events)
+        if isinstance(event, Burst)
+    ]
+    return merged(given, *bursts) if bursts else iter(given)
+
+
+def _burst(scenario: Scenario, burst: Burst, seed: int) -> Iterator[Session]:
+    origin = scenario.index(burst.cell)
+    extra = sessions(scenario.workload, burst.extra_rps, [1], scenario.scale, seed)
+    for session in takewhile(lambda session: session.start_s < burst.for_s, extra):
+        yield replace(session, start_s=burst.at_s + session.start_s, origin=origin)
+
+
+class Transcript:
+    """A conversation so far. It has no words: a byte stands for each token."""
+
+    def __init__(self, session: Session, serial: int) -> None:
+        self.tokens = 0
+        self._session, self._own_key = session, name_key(f"conversation {serial}")
+        self._stretches: list[Block] = []
+        self._pieces: list[Piece] = []
+        if prefix := session.prefix:
+            self._add(Block(name_key(prefix.name), prefix.tokens), ends_message=True)
+        for block in session.blocks:
+            self._add(block, ends_message=False)
+        self._traced_tokens = sum(block.tokens for block in session.blocks)
+
+    def ask(self, tokens: int) -> None:
+        """The first question's length counts the blocks that it begins with."""
+        self.say(max(tokens - self._traced_tokens, 0))
+        self._traced_tokens = 0
+
+    def say(self, tokens: int) -> None:
+        self._add(Block(self._own_key, tokens), ends_message=True)
+
+    def keys(self) -> Keys:
+        return make_keys(self._pieces, model=MODEL, salt="", session=self._session.session_id or "")
+
+    def blocks(self, output_tokens: int, block_tokens: int) -> list[int]:
+        """A server's keys for the prompt and its reply. Each comes from the stretch in which it ends."""
+        keys: list[int] = []
+        end = 0
+        for key, tokens in *self._stretches, Block(self._own_key, output_tokens):
+            end += tokens
+            keys += range(key + len(keys), key + end // block_tokens)
+        return keys
+
+    def _add(self, stretch: Block, *, ends_message: bool) -> None:
+        key, tokens = stretch
+        self._stretches.append(stretch)
+        self._pieces.append(Piece((key.to_bytes(8) * (tokens // 8 + 1))[:tokens], tokens, ends_message))
+        self.tokens += tokens

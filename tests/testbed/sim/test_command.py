@@ -1,0 +1,120 @@
+"""`dlb simulate`, run in this process, on scenarios of a second or two."""
+
+import json
+import sys
+
+import pytest
+
+from testbed import cli
+from testbed.sim import study
+from testbed.sim.experiments import EXPERIMENTS, FULL, QUICK
+from testbed.sim.plan import for_experiment
+
+TINY = ("--scenarios", "2", "--duration", "0.5", "--jobs", "1")
+TESTBED = """
+version: 1
+cells:
+  near: {servers: 1, max_num_seqs: 4, roots: 2, leaves: 2}
+  far: {engine: vllm, servers: 3, args: [--max-num-seqs, "4"], roots: 0}
+  door: {servers: 0, routes_to: [far]}
+rtt_ms: {near: {far: 50}}
+load: {workload: sand, utilization: 0.5, duration_s: 6}
+"""
+
+
+@pytest.fixture
+def dlb(tmp_path, monkeypatch, capfd):
+    def run(*args):
+        monkeypatch.setattr(sys, "argv", ["dlb", "simulate", *args])
+        with pytest.raises(SystemExit) as stop:
+            cli.main()
+        return stop.value.code or 0, *capfd.readouterr()
+
+    monkeypatch.chdir(tmp_path)
+    return run
+
+
+def test_an_experiment_prints_json_and_leaves_a_figure(dlb, tmp_path):
+    status, out, _ = dlb("baseline", *TINY, "--json")
+    document = json.loads(out)
+    assert status == 0 and 0.5 < document["floor"] < 1.2
+    assert len(document["policies"]) == 9 and {"mnlb", "auto"} < document["policies"].keys()
+    assert [document["policies"]["random"][key] for key in ("mean", "p90", "errors")] == [1, 1, 0]
+    assert document["policies"]["flow-gradient"]["mean_ci"] > 0
+    assert "flow-gradient" in (tmp_path / "runs/simulations/baseline.svg").read_text()
+    assert (tmp_path / "runs/simulations/baseline.json").read_text() == out
+
+
+def test_a_sweep_prints_a_list(dlb):
+    points = json.loads(dlb("noise", *TINY, "--policy", "auto", "--json")[1])
+    assert [point["noise"] for point in points] == [0, 0.1, 0.25, 0.5]
+    assert all(point["policies"].keys() == {"random", "auto"} for point in points)
+
+
+def test_a_study_resumes_and_runs_again_only_what_is_missing_or_damaged(dlb, tmp_path, monkeypatch):
+    arguments, runs, simulate = ("burst", *TINY, "--policy", "auto"), [], study.simulate
+    table = dlb(*arguments)[1]
+    missing, damaged, *_ = (tmp_path / "runs/simulations/finished").iterdir()
+    missing.unlink(), damaged.write_bytes(b'{"\xff')
+    monkeypatch.setattr(study, "simulate", lambda *run: runs.append(run) or simulate(*run))
+    assert dlb(*arguments)[1] == table and "+/-" in table and len(runs) == 2
+    monkeypatch.setattr(study, "_source_hash", lambda: b"another release")
+    assert dlb(*arguments)[1] == table and len(runs) == 2 + 4
+
+
+def test_a_testbed_file_is_simulated_on_several_processes(dlb, tmp_path):
+    (tmp_path / "mine.yaml").write_text(TESTBED)
+    chosen = ("--policy", "auto", "--policy", "local")
+    scores = json.loads(dlb("mine.yaml", *chosen, "--scenarios", "2", "--jobs", "2", "--json")[1])["policies"]
+    assert scores["auto"]["mean"] < scores["local"]["mean"]
+
+
+def test_a_files_trace_and_events_are_played_and_a_changed_trace_is_run_again(dlb, tmp_path):
+    def score(prompts, events="[]"):
+        rows = (
+            {"timestamp": 500 * index, "input_length": 1024, "output_length": 9, "hash_ids": [key, key + 1]}
+            for index, key in enumerate(prompts)
+        )
+        (tmp_path / "trace.jsonl").write_text("\n".join(map(json.dumps, rows)))
+        (tmp_path / "mine.yaml").write_text(
+            "version: 1\nengine: emulated\ncells: {one: {servers: 1}}\n"
+            f"load: {{trace: {{path: trace.jsonl}}, duration_s: 4}}\nevents: {events}"
+        )
+        out = dlb("mine.yaml", "--policy", "random", "--scenarios", "1", "--jobs", "1", "--json")[1]
+        return json.loads(out)["policies"]["random"]
+
+    distinct = range(0, 16, 2)
+    usual = score(distinct)
+    assert usual["cache_hit_rate"] == 0 and score([0] * 8)["cache_hit_rate"] > 0.95
+    assert score(distinct, "[{at_s: 0, slow: {cell: one, factor: 2}}]")["mean_s"] > 1.9 * usual["mean_s"]
+    assert score(distinct, "[{at_s: 2, outage: {cell: one}}]")["errors"] > 0.4
+
+
+def test_a_cut_is_refused_rather_than_ignored(dlb, tmp_path):
+    (tmp_path / "mine.yaml").write_text(TESTBED + "events: [{at_s: 1, cut: {cells: [near, far]}}]")
+    status, _, err = dlb("mine.yaml")
+    assert status == 2 and "`cut`" in err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["basline"], "baseline"),
+        (["absent.yaml"], "absent.yaml"),
+        (["sand", "--policy", "flow-gradent"], "flow-gradient"),
+        (["sand", "--duration", "nan"], "--duration"),
+        (["sand", "--out", "/dev/null/runs"], "cannot write"),
+        (["boulder", "--duration", "1e-6", "--scenarios", "1", "--jobs", "1"], "no request"),
+    ],
+)
+def test_a_mistake_gets_one_line(dlb, arguments, cause):
+    status, out, err = dlb(*arguments)
+    assert (status, out) == (2, "") and cause in err.splitlines()[-1] and "Traceback" not in err
+
+
+@pytest.mark.parametrize("name", EXPERIMENTS)
+def test_every_experiment_runs_and_in_full_has_the_papers_size(name):
+    for samples in for_experiment(name, FULL).points.values():
+        assert [(len(s.seeds), s.case.scenario.duration_s) for s in samples] == 10 * [(5, 600)]
+    (run,) = next(iter(for_experiment(name, QUICK, duration_s=0.3).points.values()))[0].runs("auto")
+    assert study.simulate(run.scenario, run.settings).mean_s > 0
