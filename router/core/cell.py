@@ -90,6 +90,7 @@ class Cell:
         self._pools: dict[str, Target] = {}
         self._missed_at: dict[str, float] = {}
         self._full_at = -math.inf
+        self._replaced_at = -math.inf
         self._probes = 0
         self._turns = 0
 
@@ -98,7 +99,9 @@ class Cell:
         """Whether a door may lead to a different leaf on each connection."""
         return self.gateway or len(self.doors) == 1
 
-    def list_doors(self, urls: Collection[str]) -> None:
+    def list_doors(self, now: float, urls: Collection[str]) -> None:
+        if urls and self.doors and self.doors.keys().isdisjoint(urls):
+            self._replaced_at = now
         self.doors |= {url: Door(url) for url in urls if url not in self.doors}
         for url, door in self.doors.items():
             door.listed = url in urls
@@ -106,12 +109,17 @@ class Cell:
     def refresh(self, now: float, tuning: Tuning) -> bool:
         """Judges each door again. True if that changed the cell's health."""
         best = barred = Health.BARRED
+        # When all the doors are replaced at once, the old ones serve until a new one has answered.
+        overlap = now - self._replaced_at < tuning.silence_s and not any(
+            door.listed and door.verified for door in self.doors.values()
+        )
         for door in [*self.doors.values()]:
-            usable = door.verified and door.listed and door.liveness.silent_s(now) <= tuning.give_up_s
+            listed = door.listed or overlap
+            usable = door.verified and listed and door.liveness.silent_s(now) <= tuning.give_up_s
             door.health = door.liveness.health(now, tuning) if usable and not self.drained else barred
             if door.health < best:
                 best = door.health
-            if not (door.listed or door.in_flight):
+            if not (listed or door.in_flight):
                 del self.doors[door.url]
         changed, self.health = best is not self.health, best
         return changed

@@ -43,6 +43,8 @@ class Leaf(Router[LeafGossip]):
         self._engines: dict[str, Engine] = {}
         self._capacity_rps = 0.0
         self._board = Board()
+        self._wanted: frozenset[str] = frozenset()
+        self._overlap_until: float | None = None
         self._regroup_due = False
         self._active_at: dict[Pool, float] = {}
         self._busy: dict[str, Server] = {}  # Those with requests from this leaf.
@@ -60,10 +62,11 @@ class Leaf(Router[LeafGossip]):
         self, now: float, settings: Settings, urls: Collection[str], capacity_rps: float | None = None
     ) -> None:
         self.settings, self._capacity_rps = settings, capacity_rps or 0.0
+        if urls and self._wanted and self._wanted.isdisjoint(urls):
+            self._overlap_until = now + settings.tuning.silence_s
+        self._wanted = frozenset(urls)
         self.servers |= {url: Server(url) for url in urls if url not in self.servers}
-        for url, server in self.servers.items():
-            server.listed = url in urls
-        self._regroup(now)
+        self._relist(now)
 
     def on_models(self, now: float, server: Server, cards: tuple[Card, ...]) -> None:
         """vLLM dates its cards afresh on every call, so only a change in their names counts."""
@@ -78,6 +81,9 @@ class Leaf(Router[LeafGossip]):
             server.cold_at = now
         server.liveness.answered(draining=server.liveness.draining and not server.liveness.down)
         self._check(now, server)
+        if self._overlap_until is not None and server.name in self._wanted and server.cards:
+            self._overlap_until = None
+            self._relist(now)
 
     def on_down(self, now: float, server: Server) -> None:
         server.liveness.refused()
@@ -127,6 +133,9 @@ class Leaf(Router[LeafGossip]):
             return []
         since, self._swept_at = self._swept_at, now
         self._expire_replicas(now)
+        if self._overlap_until is not None and now > self._overlap_until:
+            self._overlap_until = None
+            self._relist(now)
         if self._regroup_due or not all(server.listed or server.own_rif for server in self.servers.values()):
             self._regroup(now)
         stood_still = now - since > self.tick_interval_s(now) + self.settings.tuning.silence_s
@@ -223,6 +232,12 @@ class Leaf(Router[LeafGossip]):
             self._touch(now, server)
             for pool in server.pools:
                 pool.recount()
+
+    def _relist(self, now: float) -> None:
+        """When all the servers are replaced at once, the old ones serve until a new one has answered."""
+        for url, server in self.servers.items():
+            server.listed = url in self._wanted or (server.listed and self._overlap_until is not None)
+        self._regroup(now)
 
     def _regroup(self, now: float) -> None:
         """Sorts the names into pools again, keeping what has been learned."""

@@ -59,7 +59,7 @@ class Root(Router[RootGossip]):
         for name, destination in destinations.items():
             cell = self.cells[name]
             cell.gateway, cell.drained = destination.gateway, destination.drained
-            cell.list_doors(destination.urls)
+            cell.list_doors(now, destination.urls)
             cell.refresh(now, settings.tuning)
         self._settle(now)
 

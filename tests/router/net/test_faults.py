@@ -18,10 +18,11 @@ from router.core.messages import Handoff
 from router.net import discovery, upstream
 from router.net.service import Role
 from tests.support.backend import DONE, Backend, event, failing, hanging, token
-from tests.support.rig import chat
+from tests.support.rig import chat, local_address
 from tests.support.waiting import eventually, free_port
 
 QUICK = {"silence_s": 1, "give_up_s": 2}
+PATIENT = {"silence_s": 600, "give_up_s": 600}
 
 
 def held_stream(release):
@@ -337,7 +338,7 @@ async def test_a_stream_that_outlasts_the_drain_ends_with_an_error_event(rig):
 
 
 async def test_a_reload_moves_traffic_and_lets_a_removed_servers_stream_finish(rig):
-    (old,) = await rig.simple()
+    (old,) = await rig.simple(tuning=PATIENT)
     new = await rig.backend()
     old.script = held_stream(release := asyncio.Event())
     async with rig.post() as stream:
@@ -510,3 +511,19 @@ async def test_what_waits_on_a_host_that_has_vanished_is_sent_again(rig, monkeyp
         monkeypatch.setattr(rig.leaf.tier.core, "report", lambda *_: None)  # Its answers mean nothing now.
     await eventually(asking.done, "the request to be sent again")
     assert await asking
+
+
+async def test_when_every_address_is_replaced_the_old_ones_serve_until_a_new_one_answers(rig):
+    (old,) = await rig.simple(tuning=PATIENT)
+    new, cell = await rig.backend(), rig.file["cells"]["home"]
+    new.thawed.clear()
+    cell |= {"servers": [new.url], "leaves": [local_address()]}
+    rig.write()
+    rig.leaf.reload()
+    rig.root.reload()
+    assert await served_by(rig, old)()
+    new.thawed.set()
+    await eventually(served_by(rig, new))
+    await eventually(lambda: list(rig.leaf.tier.status().servers) == [new.url])
+    leaf = await rig.launch(Role.LEAF, "home", cell["leaves"][0])
+    await eventually(lambda: list(rig.root.tier.status().cells["home"].leaves) == [rig.url(leaf)])
