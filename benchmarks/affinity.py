@@ -1,5 +1,6 @@
 """What prefix affinity gains and costs: python benchmarks/affinity.py costs|emulated|vllm"""
 
+import itertools
 import json
 import statistics
 import tempfile
@@ -7,11 +8,13 @@ import time
 import timeit
 import tracemalloc
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from random import Random
 from typing import Any
 
+import httpx
 import typer
 
 from router.core.affinity import MAX_KEYS_KEPT, MAX_RESPONSES_KEPT, Affinity, Pin
@@ -28,6 +31,7 @@ MODES: dict[str, dict[str, Any]] = {
     "conditional": {},
 }
 RELOAD_S = 2.5
+STAGGER_S = 10
 
 app = typer.Typer(add_completion=False)
 
@@ -59,45 +63,56 @@ def costs() -> None:
 
 
 @app.command()
-def emulated(rate: float = 36, duration: float = 40, repeats: int = 3) -> None:
+def emulated(rate: float = 18, duration: float = 50, repeats: int = 2, scale: float = 0.5) -> None:
     """No affinity, always-sticky and conditional, on chat and on a hot session."""
-    cells = {name: CellSpec(servers=3, max_num_seqs=16) for name in ("east", "west")}
+    cells = {name: CellSpec(servers=3, max_num_seqs=16, speed=scale / 2) for name in ("east", "west")}
     spec = TestbedSpec(engine=Engine.EMULATED, cells=cells, rtt_ms={"east": {"west": 30}})
     results = defaultdict(list)
     with tempfile.TemporaryDirectory() as folder, local_fleet(spec, Path(folder)) as fleet:
-        run(fleet, MODES["conditional"], "chat", rate, 10)  # So that every mode starts with fitted models.
-        for seed in range(repeats):
-            for workload in ("chat", "hot"):
-                for mode, settings in MODES.items():
-                    results[f"{workload}, {mode}"].append(
-                        run(fleet, settings, workload, rate, duration, seed)
-                    )
-    show("Emulated servers", results)
+        run(fleet, cells, "chat", rate, 15, scale=scale)  # So that every mode starts with fitted models.
+        for seed, workload, mode in itertools.product(range(repeats), ("chat", "hot"), MODES):
+            fleet.configure(MODES[mode])
+            time.sleep(RELOAD_S)
+            results[f"{workload}, {mode}"].append(run(fleet, cells, workload, rate, duration, seed, scale))
+            show("Emulated servers, so far", results)
 
 
 @app.command()
-def vllm(servers: int = 4, rate: float = 0.3, duration: float = 240, scale: float = 0.25) -> None:
-    """Prefilled tokens and the time to a first token, on real vLLM with the agent and two leaves."""
-    spec = TestbedSpec(engine=Engine.VLLM, cells={"cell": CellSpec(servers=servers, leaves=2)})
+def vllm(servers: int = 4, rate: float = 0.15, duration: float = 400, scale: float = 0.25) -> None:
+    """Prefilled tokens and the time to a first token, on real vLLM with the agent and two leaves.
+
+    CPU servers are at the mercy of whatever else the machine does. So the two loads run side by side, a few
+    seconds apart, each through a root of its own, and share that noise.
+    """
+    doors = {mode: CellSpec(servers=0) for mode in ("none", "conditional")}
+    spec = TestbedSpec(
+        engine=Engine.VLLM, cells={**doors, "cell": CellSpec(servers=servers, roots=0, leaves=2)}
+    )
     with tempfile.TemporaryDirectory() as folder, local_fleet(spec, Path(folder)) as fleet:
-        run(fleet, MODES["conditional"], "sand", rate, 30, scale=scale)
-        modes = ("none", "conditional")
-        show("vLLM", {mode: [run(fleet, MODES[mode], "chat", rate, duration, scale=scale)] for mode in modes})
+        run(fleet, ["conditional"], "sand", 2 * rate, 30, scale=scale)
+        override = {"affinity": False, "ttl_s": 10 * duration}
+        httpx.put(
+            f"{fleet.url('none-root-0')}/dlb/override", json=override, trust_env=False
+        ).raise_for_status()
+        with ThreadPoolExecutor() as threads:
+            runs = {}
+            for mode in doors:
+                runs[mode] = threads.submit(run, fleet, [mode], "chat", rate, duration, scale=scale)
+                time.sleep(STAGGER_S)
+        show("vLLM", {mode: [outcome.result()] for mode, outcome in runs.items()})
 
 
 def run(
     fleet: LocalFleet,
-    settings: Mapping[str, Any],
+    cells: Iterable[str],
     workload: str,
     rate: float,
     duration: float,
     seed: int = 0,
     scale: float = 1,
 ) -> Summary:
-    """Each run's prompts have a salt of their own, so none is warmed by the one before."""
-    fleet.configure(settings)
-    time.sleep(RELOAD_S)
-    origins = [Origin(cell, fleet.url(f"{cell}-root-0")) for cell in fleet.cells]
+    """Each run's prompts have a salt of their own, so none is warmed by another."""
+    origins = [Origin(cell, fleet.url(f"{cell}-root-0")) for cell in cells]
     with tempfile.TemporaryDirectory() as folder:
         plan = LoadPlan(origins, workload, rate, duration, scale=scale, seed=seed)
         return run_load(plan, Path(folder), check=fleet.check)
@@ -114,7 +129,8 @@ def show(title: str, results: Mapping[str, list[Summary]]) -> None:
             f"| {name} | {requests} | {sum(group.errors for group in groups)} "
             f"| {statistics.mean(means):.2f} s ({', '.join(f'{mean:.2f}' for mean in means)}) "
             f"| {statistics.mean(group.ttft.mean_s or 0 for group in groups):.3f} s "
-            f"| {(prompt - cached) / requests:.0f} tokens a request | {cached / prompt:.0%} |"
+            f"| {(prompt - cached) / requests:.0f} tokens a request | {cached / prompt:.0%} |",
+            flush=True,
         )
 
 
