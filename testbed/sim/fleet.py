@@ -21,7 +21,7 @@ from router.core.root import Destination, Root
 from router.core.router import Router
 from router.core.settings import Settings
 from testbed.sim.clock import Action, Clock
-from testbed.sim.scenario import Cell, Errors, Fault, Outage, Scenario, Slowdown
+from testbed.sim.scenario import Cell, Cut, Errors, Fault, Outage, Scenario, Slowdown
 
 MODEL = "simulated"
 
@@ -65,9 +65,14 @@ class Link:
         self._cell = root.cells[site.cell.name]
         self._door = self._cell.doors[url]
         self.replicas: list[Root] = []  # The root's peers.
+        self.cuts: list[Cut] = []
 
     def cross(self, now: float, arrive: Action) -> None:
         """In either direction."""
+        for cut in self.cuts:
+            if cut.at_s <= now < cut.until_s:
+                self._clock.at(cut.until_s, partial(self.cross, arrive=arrive))
+                return
         if self._delay_s:
             self._clock.at(now + self._delay_s, arrive)
         else:
@@ -107,6 +112,8 @@ class Fleet:
                 self._start_leaf(now, leaf, site, scenario.capacity_rps(site.cell))
             for root in site.roots:
                 self._start_root(now, root, site, usable)
+                for link in self.links[root].values():
+                    link.cuts = [c for c in scenario.cuts if {*c.cells} == {root.cell, link.site.cell.name}]
         for event in scenario.events:
             if isinstance(event, Fault):
                 strike = self.sites[scenario.index(event.cell)].strike

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 from router.core.policy import Policy
 from router.core.settings import Settings
-from testbed.errors import UserError
 from testbed.fleet import events
 from testbed.fleet.demand import load_plan, typical_lengths
 from testbed.fleet.emulation import timing_of
@@ -12,7 +11,7 @@ from testbed.fleet.sizing import choose_rate
 from testbed.fleet.spec import TestbedSpec
 from testbed.sim.engines import Batched
 from testbed.sim.experiments import POLICIES, Case, each_policy
-from testbed.sim.scenario import Cell, Errors, Outage, Scenario, Slowdown
+from testbed.sim.scenario import Cell, Cut, Errors, Outage, Scenario, Slowdown
 
 _QUEUE_LIMIT = 1_024  # As `dlb server` has by default.
 _WARMUP = 0.1
@@ -48,6 +47,9 @@ def case_of(spec: TestbedSpec) -> Case:
         scale=scale,
         sends_max_tokens=True,
         events=tuple(_faults(spec)),
+        cuts=tuple(
+            Cut(e.at_s, e.at_s + e.length_s(load.duration_s), e.cut.cells) for e in spec.events if e.cut
+        ),
         plan=load_plan(spec, {name: [""] for name in weights}, rate_rps, scale),
         traced=lengths if load.trace else None,
     )
@@ -58,8 +60,6 @@ def _faults(spec: TestbedSpec) -> Iterator[Outage | Slowdown | Errors]:
     """Bursts and spikes are in the load's plan."""
     for event in spec.events:
         action, at_s, for_s = event.action, event.at_s, event.length_s(spec.load.duration_s)
-        if isinstance(action, events.Cut):
-            raise UserError("a `cut` event cannot be simulated: remove it, or run the file with dlb demo")
         if not isinstance(action, events.ServerFault):
             continue
         cell, servers = action.cell, action.servers or spec.cells[action.cell].server_count

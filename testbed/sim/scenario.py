@@ -61,6 +61,14 @@ class Errors(Fault, frozen=True, kw_only=True):
     fraction: float
 
 
+class Cut(Struct, frozen=True):
+    """What is sent between two cells is held until the end. Live roots would give some of it up sooner."""
+
+    at_s: float
+    until_s: float
+    cells: tuple[str, ...]
+
+
 class Scenario(Struct, frozen=True, kw_only=True):
     cells: tuple[Cell, ...]
     rtt_s: tuple[tuple[float, ...], ...]  # By origin, and then by cell.
@@ -71,6 +79,7 @@ class Scenario(Struct, frozen=True, kw_only=True):
     sends_max_tokens: bool = False  # If so it is the reply's true length, as the load generator sends it.
     retries: bool = True
     events: tuple[Burst | Outage | Slowdown | Errors, ...] = ()
+    cuts: tuple[Cut, ...] = ()
     # The load generator's own plan, with an origin for each cell that has demand. It decides the arrivals.
     plan: LoadPlan | None = None
     traced: Lengths | None = None  # The mean request, if the plan replays a trace.

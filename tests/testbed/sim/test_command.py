@@ -90,12 +90,6 @@ def test_a_files_trace_and_events_are_played_and_a_changed_trace_is_run_again(dl
     assert score(distinct, "[{at_s: 2, outage: {cell: one}}]")["errors"] > 0.4
 
 
-def test_a_cut_is_refused_rather_than_ignored(dlb, tmp_path):
-    (tmp_path / "mine.yaml").write_text(TESTBED + "events: [{at_s: 1, cut: {cells: [near, far]}}]")
-    status, _, err = dlb("mine.yaml")
-    assert status == 2 and "`cut`" in err
-
-
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
