@@ -24,8 +24,8 @@ spec:
             - sh
             - -c
             - >-
-              exec locust -f "`dlb load --locustfile`" --master --headless --only-summary
-              --expect-workers-max-wait=600 --exit-code-on-error=0 --runs-dir=/tmp/runs
+              exec locust -f "`python3 -c 'import loadgen; print(*loadgen.__path__)'`/locustfile.py"
+              --master --headless --only-summary --expect-workers-max-wait=600 --exit-code-on-error=0 --runs-dir=/tmp/runs
           envFrom:
             - configMapRef: {name: dlb-load}
           env:

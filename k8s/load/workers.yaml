@@ -23,7 +23,9 @@ spec:
           command:
             - sh
             - -c
-            - exec locust -f "`dlb load --locustfile`" --worker --master-host=dlb-load-master
+            - >-
+              exec locust -f "`python3 -c 'import loadgen; print(*loadgen.__path__)'`/locustfile.py"
+              --worker --master-host=dlb-load-master
           env:
             - name: DLB_API_KEYS
               valueFrom: {secretKeyRef: {name: dlb-secrets, key: DLB_API_KEYS}}

@@ -127,7 +127,9 @@ class Cluster:
     def _spawn(self, program):
         with (WORK / f"{program}.log").open("a") as log:
             command = [TOOLS / "bin" / program, *_COMMANDS[program].split()]
-            self._processes[program] = subprocess.Popen(command, stdout=log, stderr=log, env=ENVIRONMENT)
+            self._processes[program] = subprocess.Popen(
+                command, stdout=log, stderr=log, env=ENVIRONMENT, start_new_session=True
+            )
 
     def _wait(self, condition, what):
         """On a crowded machine a program can give up as it starts, and is then started again."""

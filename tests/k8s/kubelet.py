@@ -45,7 +45,8 @@ class Kubelet:
                 listed = {pod["metadata"]["uid"]: pod for pod in self._cluster.list("pods", None)}
                 for uid, manifest in listed.items():
                     if self.running and uid not in self.pods and manifest["spec"].get("nodeName"):
-                        self.pods[uid] = Pod(self._cluster, manifest, next(self._numbers))
+                        pod = Pod(self._cluster, manifest, next(self._numbers))
+                        self.pods = self.pods | {uid: pod}  # A copy, since tests read it meanwhile.
                 for uid, pod in self.pods.items():
                     pod.gone = uid not in listed
                     pod.deleted = pod.gone or "deletionTimestamp" in listed[uid]["metadata"]
@@ -238,7 +239,7 @@ class Pod:
         with (self.folder / f"{container['name']}.log").open("w") as log:
             command = [*sandbox, *_emulating_vllm(command_of(container, variables))]
             self._processes[container["name"]] = subprocess.Popen(
-                command, stdout=log, stderr=log, env=variables
+                command, stdout=log, stderr=log, env=variables, start_new_session=True
             )
         return self._processes[container["name"]]
 

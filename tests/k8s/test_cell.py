@@ -132,7 +132,6 @@ def load(_running_load, module_kubelet):
     """Fails a test during which a request is lost, or a router or a server exits badly."""
     _running_load.flows()
     _running_load.served.clear()
-    _running_load.lost.clear()
     yield
     _running_load.flows()
     print(f"{len(_running_load.served)} requests served, {len(_running_load.lost)} lost")
