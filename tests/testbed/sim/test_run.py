@@ -137,6 +137,14 @@ def test_counting_unseen_requests_stops_discrete_routing_from_herding():
     assert counting.p90_s < 0.9 * plain.p90_s
 
 
+def test_on_a_mixed_endpoint_auto_keeps_sand_near_and_sends_boulders_away():
+    scenario = two_cells(58, 80, servers=(8, 10), rtt_s=0.15, workload="mixed", scale=0.9, warmup_s=40)
+    sized, blind = (simulate(scenario, settings(policy)) for policy in ("auto", "discrete-gradient"))
+    sand, boulder = sized.workloads["sand"], sized.workloads["boulder"]
+    assert sand.travelled < 0.15 * sand.requests and boulder.travelled > 0.6 * boulder.requests
+    assert sized.mean_s < blind.mean_s
+
+
 def test_affinity_raises_the_cache_hit_rate():
     scenario = two_cells(12, 30, servers=(4, 4), hardware=Batched(Timing(), 99), workload="chat", warmup_s=10)
     without, with_it = (simulate(scenario, settings(affinity=on)) for on in (False, True))
