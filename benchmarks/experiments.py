@@ -1,7 +1,7 @@
 """Holds the simulator against live runs, and searches for capacity in it, for docs/experiments.md.
 
 python benchmarks/experiments.py predict examples/mixed.yaml DIR  # DIR is from dlb compare on that file
-python benchmarks/experiments.py capacity examples/sand.yaml 2.5  # as dlb compare --hold-p90 2.5
+python benchmarks/experiments.py capacity examples/sand.yaml 3  # as dlb compare --hold-p90 3
 """
 
 import sys
