@@ -9,7 +9,6 @@ from playwright.async_api import expect
 
 from router.net.service import Role
 from tests.support.rig import Rig, chat
-from tests.support.waiting import eventually
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
 
@@ -19,6 +18,8 @@ HEALTH, SERVERS, LEAVES, RIF, AVERSION = 0, 1, 2, 3, 8  # Columns, after the cel
 @pytest_asyncio.fixture(loop_scope="module")
 async def rig(tmp_path):
     rig = Rig(tmp_path)
+    # The browser needs the CPU, and a stall that it causes must not condemn a leaf.
+    rig.file["tuning"] = {"probe_interval_s": 0.2, "silence_s": 60, "give_up_s": 60}
     yield rig
     await rig.close()
 
@@ -57,12 +58,18 @@ async def test_it_follows_load_learning_and_aversion_and_fetches_only_the_status
     async def fail(exchange):
         exchange.reply({}, status=500)
 
-    async def is_avoided():
-        await rig.ask()
-        return await figure(page, "near", AVERSION).text_content() != "0%"
+    async def keep_asking():
+        while not shown.is_set():
+            await rig.ask()
+            await asyncio.sleep(0.1)
 
-    near.script = fail
-    await eventually(is_avoided)
+    near.script, shown = fail, asyncio.Event()
+    asking = asyncio.create_task(keep_asking())
+    try:
+        await expect(figure(page, "near", AVERSION)).to_have_text(re.compile("^[1-9]"))
+    finally:
+        shown.set()
+        await asking
     assert any(server.requests for server in far)
     assert set(page.urls) == {f"{rig.url()}/dlb/live", f"{rig.url()}/dlb/status"}
 

@@ -128,8 +128,8 @@ byId("pause").addEventListener("click", () => {
 byId("model").addEventListener("change", render);
 addEventListener("resize", render);
 
+// The wait starts after the drawing, so a slow machine polls less often and stays responsive.
 for (;;) {
-  const began = performance.now();
   const wait = document.hidden || state.locked || state.paused ? POLL_MS : await poll();
-  await new Promise((resolve) => setTimeout(resolve, began + wait - performance.now()));
+  await new Promise((resolve) => setTimeout(resolve, wait));
 }
