@@ -39,7 +39,7 @@ class LoadTest:
         self._deadline_s = math.inf
         self._behind = False
         run.workers = len(self._in_flight)
-        self._recorder = Recorder(folder, run)
+        self._recorder = Recorder(folder)
         self._zero_s = math.inf
         for index, worker in enumerate(list(self._in_flight)):
             runner.send_message("dlb.start", msgspec.to_builtins(Share(run, index)), worker)
@@ -90,6 +90,7 @@ class LoadTest:
         run = self._run
         try:
             self._wait_for(lambda worker: worker in self._ready)
+            write_json(self.folder / RUN_FILE, run)  # Faults and the timeline take this as time zero.
             self._zero_s = time.monotonic()
             self._runner.send_message("dlb.begin", {})
             self._wait_for(lambda worker: False)

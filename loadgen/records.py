@@ -76,12 +76,11 @@ class Run(Struct, kw_only=True):
 class Recorder:
     """Writes each record as it comes, so that a run that is killed keeps what had finished."""
 
-    def __init__(self, folder: Path, run: Run) -> None:
+    def __init__(self, folder: Path) -> None:
         self._file = (folder / REQUESTS_FILE).open("x", encoding="utf-8", newline="")
         self._rows = csv.writer(self._file, lineterminator="\n")
         self._rows.writerow(Record.__struct_fields__)
         self._file.flush()
-        write_json(folder / RUN_FILE, run)
 
     def add(self, records: Iterable[Record]) -> None:
         self._rows.writerows(map(_cell, msgspec.structs.astuple(record)) for record in records)

@@ -1,7 +1,7 @@
 """Runs and records, with defaults for what a test does not care about."""
 
 from loadgen.plan import LoadPlan, Origin
-from loadgen.records import Record, Recorder, Run
+from loadgen.records import RUN_FILE, Record, Recorder, Run, write_json
 from router.core.latency import LatencyModel
 from router.core.status import Measured
 from testbed.run.readings import Curve, Moment, Reading, Timeline
@@ -30,7 +30,8 @@ def a_timeline(cell, **fields):
 
 
 def record_run(folder, run, records):
-    recorder = Recorder(folder, run)
+    write_json(folder / RUN_FILE, run)
+    recorder = Recorder(folder)
     recorder.add(records)
     recorder.close()
     return folder
