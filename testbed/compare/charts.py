@@ -7,7 +7,7 @@ import numpy as np
 from loadgen.records import Record
 from testbed.compare.record import Settings, Trial
 from testbed.compare.search import offered_rps
-from testbed.run.plots import FAILED, WIDE, Chart, Span, _axes, _data_url, _time_axis, colours, lines
+from testbed.run.plots import FAILED, WIDE, Chart, Span, colours, data_url, lines, new_axes, time_axis
 
 _TIME_BINS = 30
 _LEAST_IN_BIN = 40
@@ -49,13 +49,13 @@ def load_curve(trials: Sequence[Trial], settings: Settings) -> Chart | None:
     legend = {name: colour for name, colour in colours(settings.policies).items() if points[name].size}
     if not (legend and settings.hold_p90_s):
         return None
-    with _axes((WIDE[0], 3.2)) as axes:
+    with new_axes((WIDE[0], 3.2)) as axes:
         for name, colour in legend.items():
             axes.plot(*points[name].T, "o", color=colour, alpha=0.8, markeredgewidth=0)
         axes.axhline(settings.hold_p90_s, color=FAILED, linewidth=1, linestyle="--")
-        _time_axis(
+        time_axis(
             axes, "y", np.concatenate([[settings.hold_p90_s], *(points[name][:, 1] for name in legend)])
         )
         axes.xaxis.set_major_formatter("{x:,g}/s")
-        url = _data_url(axes, left=0.06, bottom=0.09, right=0.98)
+        url = data_url(axes, left=0.06, bottom=0.09, right=0.98)
     return Chart("p90 latency, by load", url, legend | {"the limit": FAILED})

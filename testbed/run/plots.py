@@ -88,21 +88,21 @@ def distribution(
     if not legend:
         return None
     shares = np.linspace(0, 1, CURVE_POINTS)
-    with _axes(THIRD) as axes:
+    with new_axes(THIRD) as axes:
         for name, colour in legend.items():
             times_s = np.quantile(known[name], shares, method="inverted_cdf")
             axes.plot(times_s, shares, color=colour, linewidth=1.8, drawstyle="steps-post")
-        _time_axis(axes, "x", np.concatenate(list(known.values())))
+        time_axis(axes, "x", np.concatenate(list(known.values())))
         axes.set(ylim=(0, 1.02), yticks=[0, 0.25, 0.5, 0.75, 0.9, 1])
         axes.yaxis.set_major_formatter(PercentFormatter(1))
-        return Chart(title, _data_url(axes, left=0.13, bottom=0.11, right=0.94), legend)
+        return Chart(title, data_url(axes, left=0.13, bottom=0.11, right=0.94), legend)
 
 
 def stacked(
     title: str, span: Span, edges_s: Values, series: Series, legend: dict[str, str], *, shares: bool = False
 ) -> Chart:
     """Each series has a value for every gap between two edges."""
-    with _axes(WIDE) as axes:
+    with new_axes(WIDE) as axes:
         floor = np.zeros(len(edges_s) - 1)
         for name, colour in legend.items():
             axes.stairs(
@@ -117,7 +117,7 @@ def lines(
     title: str, span: Span, times_s: Values, series: Series, legend: dict[str, str], *, shares: bool = False
 ) -> Chart:
     """A value that is NaN leaves a gap."""
-    with _axes(WIDE) as axes:
+    with new_axes(WIDE) as axes:
         for name, colour in legend.items():
             axes.plot(times_s, series[name], color=colour, linewidth=1.5, zorder=3)
         _value_axis(axes, shares=shares, top=1.03)
@@ -130,11 +130,11 @@ def latencies(groups: Groups, span: Span) -> Chart | None:
     if not legend:
         return None
     step = math.ceil(sum(map(len, served.values())) / SCATTER_POINTS)
-    with _axes(WIDE) as axes:
+    with new_axes(WIDE) as axes:
         for name, colour in legend.items():
             points = np.array([(record.scheduled_s, record.latency_s) for record in served[name][::step]])
             axes.plot(*points.T, ".", color=colour, alpha=0.7, markersize=7, markeredgewidth=0)
-        _time_axis(axes, "y", np.array([r.latency_s for records in served.values() for r in records]))
+        time_axis(axes, "y", np.array([r.latency_s for records in served.values() for r in records]))
         title = "End-to-end latency, by time of arrival" + (f", one request in {step}" if step > 1 else "")
         return _timeline(title, axes, span, legend)
 
@@ -151,30 +151,30 @@ def latency_curves(curves: Mapping[str, Curve], legend: dict[str, str]) -> list[
     heaviest = max((point.weight for point in points), default=1)
     charts = []
     for name, curve in curves.items():
-        with _axes(THIRD) as axes:
+        with new_axes(THIRD) as axes:
             for point in curve.measured:
                 at, size = (point.load, point.mean_s), 2.5 + 7 * math.sqrt(point.weight / heaviest)
                 axes.errorbar(*at, point.deviation_s, color=legend[name], alpha=0.25, linewidth=1.5)
                 axes.plot(*at, "o", color=legend[name], alpha=0.8, markersize=size, markeredgewidth=0)
             axes.plot(loads, fitted_s[name], color=INK, linewidth=1.5)
             axes.axvline(curve.model.knee, color=NEUTRAL, linewidth=1, linestyle=":")
-            _time_axis(axes, "y", np.array([slowest_s]))
+            time_axis(axes, "y", np.array([slowest_s]))
             axes.set(xlim=(-0.03 * widest, loads[-1]), xlabel="requests in flight for each server")
             axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
-            url = _data_url(axes, left=0.16, bottom=0.18, right=0.96)
+            url = data_url(axes, left=0.16, bottom=0.18, right=0.96)
             charts.append(Chart(name, url, {name: legend[name]}))
     return charts
 
 
 @contextmanager
-def _axes(size: tuple[float, float]) -> Iterator[Axes]:
+def new_axes(size: tuple[float, float]) -> Iterator[Axes]:
     with mpl.rc_context():
         mpl.rcdefaults()  # A user's matplotlibrc may ask for LaTeX, or a dark background.
         mpl.rcParams.update(STYLE)
         yield Figure(figsize=size).add_subplot()
 
 
-def _time_axis(axes: Axes, which: str, times_s: Values) -> None:
+def time_axis(axes: Axes, which: str, times_s: Values) -> None:
     """Logarithmic only if the times span so much that a plain scale would hide the short ones."""
     axis = axes.xaxis if which == "x" else axes.yaxis
     span = times_s.max() / times_s.min()
@@ -205,10 +205,10 @@ def _timeline(title: str, axes: Axes, span: Span, legend: dict[str, str]) -> Cha
     axes.set_xlim(0, span.end_s)
     axes.xaxis.set_major_formatter("{x:,g} s")
     axes.xaxis.grid(False)
-    return Chart(title, _data_url(axes, **WIDE_MARGINS), legend)
+    return Chart(title, data_url(axes, **WIDE_MARGINS), legend)
 
 
-def _data_url(axes: Axes, **margins: float) -> str:
+def data_url(axes: Axes, **margins: float) -> str:
     figure = axes.figure
     assert isinstance(figure, Figure)
     figure.subplots_adjust(top=0.95, **margins)
