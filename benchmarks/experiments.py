@@ -25,7 +25,7 @@ from testbed.sim.tally import Result
 from testbed.sim.traffic import arrivals
 
 DRAWS = 3  # The routers' own luck cannot be copied from a live run, so it is averaged.
-SEARCH = {"policies": ["auto", "mnlb", "random"], "repeats": 4, "warmup_s": 40, "duration_s": 120}
+SEARCH = {"policies": ["auto", "mnlb", "random"], "repeats": 3, "warmup_s": 30, "duration_s": 60}
 
 
 def simulated(spec: TestbedSpec, settings: Settings, trial: Trial, draw: int = 0) -> Result:
