@@ -40,6 +40,7 @@ def _running_pods(cluster, _kubelet):
     _kubelet.running = False
     kubectl("delete", "deployments,replicasets,jobs,networkpolicies,pdb", "--all", "--all-namespaces")
     kubectl("delete", "services", "--all-namespaces", "--field-selector=metadata.name!=kubernetes")
+    kubectl("delete", "configmaps", "--field-selector=metadata.name!=kube-root-ca.crt")
 
     def empty():
         kubectl("delete", "pods", "--all", "--all-namespaces", "--force", "--wait=false")

@@ -34,7 +34,8 @@ def objects(text, kind):
 
 
 def apply(text, *flags):
-    assert not kubectl("apply", *STRICTLY, *flags, "--filename=-", stdin=text).stderr
+    warnings = kubectl("apply", *STRICTLY, *flags, "--filename=-", stdin=text).stderr
+    assert not warnings, warnings
 
 
 def rolled_out(*names, namespace="dlb"):
