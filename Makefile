@@ -17,8 +17,9 @@ demo: $(VENV)/.demo
 demo-gpu: $(VENV)/.testbed $(GPU_VENV)/bin/vllm
 	DLB_VLLM="$(abspath $(GPU_VENV))/bin/vllm" $(BIN)/dlb demo --engine vllm $(if $(MODEL),--model "$(MODEL)") $(ARGS)
 
+# Most tests spend their time waiting, so even two cores gain from three workers.
 test: lint
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses 3 --dist loadfile $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

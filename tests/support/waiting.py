@@ -12,7 +12,9 @@ PATIENCE_S = 30
 
 
 # Below the range that the kernel gives to outgoing connections, so none takes a port before its server does.
-_PORTS = range(10_000, 20_000)
+# Each of pytest's workers has a part of its own.
+_WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw")) % 8
+_PORTS = range(10_000 + 2500 * _WORKER, 12_500 + 2500 * _WORKER)
 _next_port = itertools.count(os.getpid() * 997)
 
 
