@@ -109,4 +109,4 @@ def _outlook(settings: Settings) -> str:
     each_s = settings.warmup_s + settings.duration_s
     if settings.hold_p90_s:
         return f"Searching: {3 * runs} to {search.MAX_RUNS * runs} runs of {each_s:g} s"
-    return f"Comparing: {counted(runs, 'run')} of {each_s:g} s, so {runs * each_s / 60:.0f} minutes or more"
+    return f"Comparing: {counted(runs, 'run')} of {each_s:g} s, so at least {runs * each_s / 60:.1f} minutes"
