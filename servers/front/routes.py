@@ -43,6 +43,7 @@ class Front:
         app = web.Application(middlewares=[self._guard], client_max_size=MAX_BODY_BYTES)
         app.router.add_post("/v1/chat/completions", partial(self._infer, ChatRequest))
         app.router.add_post("/v1/completions", partial(self._infer, CompletionRequest))
+        app.router.add_post("/v1/chat/completions/render", self._render)
         app.router.add_post("/tokenize", self._tokenize)
         app.router.add_post("/detokenize", self._detokenize)
         app.router.add_get("/v1/models", self._models)
@@ -123,6 +124,12 @@ class Front:
             yield
             self._metrics.generation_tokens.inc(transcript.tokens - tokens)
         self._metrics.finished(transcript.finish_reason, time.monotonic() - started_s)
+
+    async def _render(self, http: web.Request) -> web.Response:
+        """Only the prompt's tokens, which is the part that vllm-router's default policy asks for."""
+        request = requests.parse(await http.read(), ChatRequest, self._settings.names)
+        tokens = requests.encode_chat(request.messages, request.add_generation_prompt, self._engine)
+        return _json({"token_ids": tokens})
 
     async def _tokenize(self, http: web.Request) -> web.Response:
         request = requests.parse(await http.read(), TokenizeRequest, self._settings.names)

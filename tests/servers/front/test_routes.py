@@ -73,3 +73,8 @@ def test_an_unknown_route_and_an_oversized_body_get_error_objects(client):
 def test_the_end_of_the_context_cuts_a_reply_short(client):
     reply = client.post("/v1/completions", json={"prompt": [[7] * 90], "max_tokens": 50}).json()
     assert (reply["usage"]["total_tokens"], reply["choices"][0]["finish_reason"]) == (100, "length")
+
+
+def test_a_rendered_chat_has_the_prompts_tokens(client):
+    rendered = client.post("/v1/chat/completions/render", json=HELLO).json()["token_ids"]
+    assert rendered == client.post("/tokenize", json=HELLO).json()["tokens"]
