@@ -162,3 +162,17 @@ async def test_one_process_routes_in_one_hop(rig):
     assert "x-dlb-attempts" not in reply.headers
     assert sum(len(server.requests) for server in servers) == 1
     assert (await rig.get("/dlb/probes", router)).status == 404
+
+
+async def test_mnlb_plans_by_the_stated_capacities(rig):
+    await rig.add_cell("home", [await rig.backend(["m"])], roots=1)
+    await rig.add_cell("away", [await rig.backend(["m"])])
+    rig.file["cells"]["home"]["capacity_rps"] = 1e-6
+    rig.file["cells"]["away"]["capacity_rps"] = 1e6
+    await rig.start(policy="mnlb")
+
+    async def planned():
+        assert (await rig.ask(chat(model="m"))).status == 200
+        return rig.root.tier.core.endpoints["m"].plan.get("away", 0) > 0.99
+
+    await eventually(planned, "a plan that avoids the small cell")
