@@ -1,7 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 GPU_VENV ?= .venv-gpu
-VLLM_CPU ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/dlb/vllm-cpu
+CACHE := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/dlb
+VLLM_CPU ?= $(CACHE)/vllm-cpu
+PEERS ?= $(CACHE)/peers
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
 
@@ -9,7 +11,7 @@ export DO_NOT_TRACK := 1
 export HF_HUB_DISABLE_TELEMETRY := 1
 export VLLM_NO_USAGE_STATS := 1
 
-.PHONY: demo demo-gpu test lint test-vllm constraints
+.PHONY: demo demo-gpu test lint test-vllm bench constraints
 
 demo: $(VENV)/.demo
 	$(BIN)/dlb demo $(if $(MODEL),--model "$(MODEL)") $(ARGS)
@@ -33,6 +35,15 @@ test-vllm: $(VENV)/.dev
 	else \
 		echo "test-vllm skipped: the CPU build of vLLM needs Linux on an x86-64 processor with AVX2"; \
 	fi
+
+# Needs HAProxy from the system. BENCH=cpu runs one part.
+BENCH ?= cpu footprint growth latency
+bench: $(VENV)/.testbed $(PEERS)/bin/vllm-router
+	for part in $(BENCH); do PATH="$$PATH:$(PEERS)/bin" $(BIN)/python -m benchmarks.routers $$part || exit; done
+
+$(PEERS)/bin/vllm-router:
+	$(PYTHON) -m venv $(PEERS)
+	$(PEERS)/bin/pip install --quiet vllm-router==0.1.17 sglang-router==0.3.2
 
 # Pins whatever the development environment holds now.
 constraints:

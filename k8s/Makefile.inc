@@ -1,5 +1,5 @@
 # Kubernetes. docs/kubernetes.md is the walk-through. The scripts read make's variables from the environment.
-K8S_TOOLS ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/dlb/k8s
+K8S_TOOLS ?= $(CACHE)/k8s
 
 .PHONY: k8s-images k8s-secret k8s-join k8s-load k8s-report test-k8s
 
