@@ -27,11 +27,21 @@ COMMANDS = {
     "compare": "Run policies side by side, and say which is best.",
     "calibrate": "Fit the emulated engine to a real server.",
     "simulate": "Compare the policies on simulated fleets, as the paper does.",
+    "migration": "Estimate what a change did to latency, from figures before and after it.",
     "report": "Rebuild the report of a run's folder.",
 }
 
 EXTRAS = {
-    "testbed": {"httpx", "huggingface_hub", "jinja2", "joblib", "locust", "matplotlib", "psutil"},
+    "testbed": {
+        "httpx",
+        "huggingface_hub",
+        "jinja2",
+        "joblib",
+        "locust",
+        "matplotlib",
+        "psutil",
+        "statsmodels",
+    },
     "cpu": {"torch", "transformers"},
 }
 

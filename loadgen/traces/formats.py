@@ -1,9 +1,9 @@
 """The four formats, each known by the names of its columns, in any order, case and punctuation."""
 
-import functools
-import re
 from collections.abc import Collection
 from typing import NamedTuple
+
+from loadgen.tables.rows import Columns, key
 
 TIME = "timestamp"
 BLOCKS = "hash_ids"
@@ -34,28 +34,12 @@ FORMATS = (
 )
 
 
-@functools.lru_cache(maxsize=1024)
-def key(name: str) -> str:
-    """What is left of a column's name, however it was typed."""
-    return re.sub(r"[\W_]+", "", name.casefold())
-
-
-KNOWN_KEYS = frozenset(
-    map(key, [BLOCKS, CHAT, PARENT, SESSION, *(name for format in FORMATS for name in format.required)])
-)
-
-
 def format_of(keys: Collection[str]) -> Format | None:
     for format in FORMATS:
         marked = not format.marks or any(key(name) in keys for name in format.marks)
         if marked and not _missing(format, keys):
             return format
     return None
-
-
-def likeness(keys: Collection[str]) -> int:
-    """How many of a format's three columns these are, at best."""
-    return max(len(format.required) - len(_missing(format, keys)) for format in FORMATS)
 
 
 def mismatch(keys: Collection[str]) -> str:
@@ -67,6 +51,10 @@ def mismatch(keys: Collection[str]) -> str:
             )
     lengths = dict.fromkeys(f"{format.prompt} and {format.output}" for format in FORMATS)
     return f"expected the columns of a trace: {TIME}, with {', or '.join(lengths)}"
+
+
+_NAMES = [BLOCKS, CHAT, PARENT, SESSION, *(name for format in FORMATS for name in format.required)]
+COLUMNS = Columns(frozenset(map(key, _NAMES)), format_of, mismatch)
 
 
 def _missing(format: Format, keys: Collection[str]) -> list[str]:

@@ -3,24 +3,21 @@
 import functools
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from msgspec import Struct
 
 from loadgen.plan import LoadError
 from loadgen.records import printable
-from loadgen.traces.formats import BLOCKS, CHAT, PARENT, SESSION, TIME, Format, format_of, key, mismatch
-from loadgen.traces.rows import Broken, Row, rows
-from loadgen.traces.spelling import Spelling
+from loadgen.tables.rows import Broken, Row, key, rows, skipped_note
+from loadgen.tables.spelling import Spelling
+from loadgen.traces.formats import BLOCKS, CHAT, COLUMNS, PARENT, SESSION, TIME, Format, format_of, mismatch
 
 MAX_TOKENS = 100_000_000
 MAX_TIME_US = 2**61
-MAX_SHOWN_CHARS = 60
 UNIX_TIMES_US = (10**15, 10**16)  # The years 2001 to 2286.
-
-T = TypeVar("T")
 
 
 class Request(NamedTuple):
@@ -56,24 +53,20 @@ class Reader:
     def __iter__(self) -> Iterator[Request]:
         requests = 0
         try:
-            for index, row in enumerate(rows(self._path, self._skipped)):
+            for index, row in enumerate(rows(self._path, COLUMNS, self._skipped)):
                 if index == 0:
                     self._begin(row)
                 if request := self._request(row):
                     requests += 1
                     yield request
         except Broken as error:
-            place = f", line {error.line}" if error.line else ""
-            raise LoadError(f"{self.name}{place}: {printable(str(error))}") from error
+            raise LoadError(error.within(self.name)) from error
         if not requests:
             raise LoadError("; ".join([f"{self.name}: it has no requests", *self.notes()]))
 
     def notes(self) -> list[str]:
         """What the user should hear of, once the file is read."""
-        notes = []
-        if total := self._skipped.total():
-            kinds = ", ".join(f"{count:,} {kind}" for kind, count in self._skipped.most_common())
-            notes.append(f"skipped {total:,} {'row' if total == 1 else 'rows'}: {kinds}")
+        notes = [skipped_note(self._skipped)] if self._skipped else []
         if self._resized:
             notes.append(
                 f"{self._resized:,} of its prompts have too many {BLOCKS} for {self.format.name}'s blocks of "
@@ -91,15 +84,15 @@ class Reader:
         format = self.format
         if row.delimiter is None and (own := format_of(row.cells)) and own is not format:
             raise Broken(f"this row is of {own.name}, and the first is of {format.name}", row.line)
-        at_us = _cell(row, TIME, self._time_us)
-        prompt_tokens = _cell(row, format.prompt, self._count)
-        output_tokens = _cell(row, format.output, self._count)
+        at_us = row.read(TIME, self._time_us)
+        prompt_tokens = row.read(format.prompt, self._count)
+        output_tokens = row.read(format.output, self._count)
         if format.zero_is_failure and not output_tokens:
             self._skipped["failed"] += 1
             return None
         hash_ids, block_tokens = [], format.block_tokens or 0
         if block_tokens and row.cells.get(key(BLOCKS)):
-            hash_ids = _cell(row, BLOCKS, _ids)
+            hash_ids = row.read(BLOCKS, _ids)
             while block_tokens > 1 and (len(hash_ids) - 1) * block_tokens > prompt_tokens:
                 block_tokens //= 2
             self._resized += block_tokens != format.block_tokens
@@ -146,21 +139,9 @@ def totals(reader: Reader) -> Totals:
     return Totals(reader.format.name, requests, (last_us - first_us) / 1e6, prompt_tokens, output_tokens)
 
 
-def _cell(row: Row, column: str, read: Callable[[Any], T]) -> T:
-    value = row.cells.get(key(column))
-    if isinstance(value, str):
-        value = value.strip()
-    if value is None or value == "":
-        raise Broken(f"{column} has no value", row.line)
-    try:
-        return read(value)
-    except ValueError as error:
-        raise Broken(f"{column} {repr(value)[:MAX_SHOWN_CHARS]} {error}", row.line) from error
-
-
 def _values(path: Path, format: Format) -> Iterator[tuple[str, str, str]]:
     """Only those that are text, as a number of JSON says nothing about how text is spelled."""
-    for row in rows(path, Counter()):
+    for row in rows(path, COLUMNS, Counter()):
         cells = (row.cells.get(key(column)) for column in format.required)
         time, prompt, output = (cell.strip() if isinstance(cell, str) else "" for cell in cells)
         yield time, prompt, output

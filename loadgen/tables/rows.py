@@ -1,9 +1,10 @@
-"""A trace's file as rows, whether it is a table or JSON, and however it was encoded and compressed."""
+"""A file as rows, whether it is CSV or JSON, and however it was encoded and compressed."""
 
 import bz2
 import codecs
 import contextlib
 import csv
+import functools
 import gzip
 import io
 import itertools
@@ -12,23 +13,26 @@ import lzma
 import re
 import zlib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, Any, NamedTuple, TypeVar
 
-from loadgen.traces.formats import KNOWN_KEYS, format_of, key, likeness, mismatch
+from loadgen.records import printable
+
+T = TypeVar("T")
 
 DELIMITERS = ",;\t|"
 MAX_TITLE_LINES = 50
 MAX_ROW_CHARS = 1 << 22
 CHUNK_CHARS = 1 << 16
+MAX_SHOWN_CHARS = 60
 
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _STRANGERS = {
     b"PK\x03\x04": "this is a zip archive or a spreadsheet: unpack it, or save it as CSV",
     b"PAR1": "this is a Parquet file: save it as CSV or JSON lines",
     b"\x28\xb5\x2f\xfd": "this is compressed with zstd: unpack it, or use gzip",
-    b"version https://git-lfs": "this is a Git LFS pointer, not the trace: run git lfs pull",
+    b"version https://git-lfs": "this is a Git LFS pointer, not the data: run git lfs pull",
 }
 _OPENS_JSON = re.compile(r"\s*(\{|\[\s*(\{|\]|$))")
 _BETWEEN_OBJECTS = re.compile(r"(?:[\s,\[\]\ufeff]+|```|(?:#|//)[^\n]*\n)*")
@@ -41,18 +45,53 @@ class Broken(Exception):
         super().__init__(cause)
         self.line = line
 
+    def within(self, file: str) -> str:
+        place = f", line {self.line}" if self.line else ""
+        return f"{file}{place}: {printable(str(self))}"
+
+
+class Columns(NamedTuple):
+    """What a kind of table has, by which its header is told from the titles above it."""
+
+    known: frozenset[str]  # The keys of those that are read.
+    suffice: Callable[[Collection[str]], object]
+    mismatch: Callable[[Collection[str]], str]  # Why they do not.
+
 
 class Row(NamedTuple):
     line: int
     cells: dict[str, Any]  # By the keys of their columns.
     delimiter: str | None  # None in JSON.
 
+    def read(self, column: str, parse: Callable[[Any], T]) -> T:
+        """`parse` raises ValueError with the end of a sentence on the value."""
+        value = self.cells.get(key(column))
+        if isinstance(value, str):
+            value = value.strip()
+        if value is None or value == "":
+            raise Broken(f"{column} has no value", self.line)
+        try:
+            return parse(value)
+        except ValueError as error:
+            raise Broken(f"{column} {repr(value)[:MAX_SHOWN_CHARS]} {error}", self.line) from error
 
-def rows(path: Path, skipped: Counter[str]) -> Iterator[Row]:
-    """Raises Broken. The rows that hold no request are counted in `skipped`, by their kind."""
+
+@functools.lru_cache(maxsize=1024)
+def key(name: str) -> str:
+    """What is left of a column's name, however it was typed."""
+    return re.sub(r"[\W_]+", "", name.casefold())
+
+
+def skipped_note(skipped: Counter[str]) -> str:
+    kinds = ", ".join(f"{count:,} {kind}" for kind, count in skipped.most_common())
+    return f"skipped {skipped.total():,} {'row' if skipped.total() == 1 else 'rows'}: {kinds}"
+
+
+def rows(path: Path, columns: Columns, skipped: Counter[str]) -> Iterator[Row]:
+    """Raises Broken. The rows that hold no data are counted in `skipped`, by their kind."""
     try:
         with _text(path) as text:
-            yield from _after_titles(text, skipped)
+            yield from _after_titles(text, columns, skipped)
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         cause = getattr(error, "strerror", None) or f"its compression is damaged or cut short ({error})"
         raise Broken(f"cannot read it: {cause}") from error
@@ -61,7 +100,7 @@ def rows(path: Path, skipped: Counter[str]) -> Iterator[Row]:
 @contextlib.contextmanager
 def _text(path: Path) -> Iterator[IO[str]]:
     if path.exists() and not path.is_file():
-        raise Broken("expected a file, not a folder or a pipe: a trace may be read more than once")
+        raise Broken("expected a file, not a folder or a pipe: it may be read more than once")
     with contextlib.ExitStack() as stack:
         data = stack.enter_context(path.open("rb"))
         for magic, codec in _COMPRESSIONS.items():
@@ -71,7 +110,7 @@ def _text(path: Path) -> Iterator[IO[str]]:
         for magic, cause in _STRANGERS.items():
             if head.startswith(magic):
                 raise Broken(cause)
-        # Only digits and known names are read, so text in some other encoding does no harm.
+        # Digits and known names decide everything, so text in some other encoding does no harm.
         yield stack.enter_context(io.TextIOWrapper(data, _encoding(head), errors="replace"))
 
 
@@ -85,14 +124,14 @@ def _encoding(head: bytes) -> str:
     return "utf-8-sig"
 
 
-def _after_titles(text: IO[str], skipped: Counter[str]) -> Iterator[Row]:
+def _after_titles(text: IO[str], columns: Columns, skipped: Counter[str]) -> Iterator[Row]:
     tried: list[tuple[int, list[str]]] = []
     for number in itertools.count(1):
         line = text.readline(CHUNK_CHARS)
         if not line or len(tried) > MAX_TITLE_LINES * len(DELIMITERS):
             break
         if _OPENS_JSON.match(line):
-            yield from _objects(line, number, text)
+            yield from _objects(line, number, text, columns)
             return
         if not line.strip(DELIMITERS + ' \n"'):
             skipped["blank"] += 1
@@ -101,27 +140,27 @@ def _after_titles(text: IO[str], skipped: Counter[str]) -> Iterator[Row]:
             keys = [
                 key(cell) for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
             ]
-            if format_of(keys):
+            if columns.suffice(keys):
+                _check_distinct(keys, columns, number)
                 yield from _table(text, number, keys, delimiter, skipped)
                 return
             tried.append((number, keys))
         skipped["title"] += 1
     if tried:
-        number, keys = max(tried, key=lambda attempt: likeness(attempt[1]))
-        raise Broken(mismatch(keys), number)
+        number, keys = max(tried, key=lambda attempt: len(columns.known.intersection(attempt[1])))
+        raise Broken(columns.mismatch(keys), number)
 
 
 def _table(
     text: IO[str], header_line: int, keys: list[str], delimiter: str, skipped: Counter[str]
 ) -> Iterator[Row]:
-    _check_distinct(keys, header_line)
     width = max(index for index, name in enumerate(keys, start=1) if name)
     lines = iter(lambda: text.readline(MAX_ROW_CHARS), "")
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     number, padding = header_line + 1, itertools.repeat("")
     try:
         for cells in reader:
-            if kind := _without_request(cells, keys):
+            if kind := _without_data(cells, keys):
                 skipped[kind] += 1
             elif number == header_line + 1 and not re.search(r"\d", "".join(cells)):
                 skipped["units"] += 1
@@ -135,8 +174,8 @@ def _table(
         raise Broken(f"the row cannot be split ({error}): is a quote left open?", number) from error
 
 
-def _without_request(cells: list[str], keys: list[str]) -> str | None:
-    """The kind of a row that is no request."""
+def _without_data(cells: list[str], keys: list[str]) -> str | None:
+    """The kind of a row that holds no data."""
     filled = [cell for cell in map(str.strip, cells) if cell]
     if not filled:
         return "blank"
@@ -150,7 +189,7 @@ def _without_request(cells: list[str], keys: list[str]) -> str | None:
     return "note" if is_sentence or filled[0].startswith("#") else None
 
 
-def _objects(buffer: str, line: int, text: IO[str]) -> Iterator[Row]:
+def _objects(buffer: str, line: int, text: IO[str], columns: Columns) -> Iterator[Row]:
     """JSON objects, be they one on a line, spread over many, or in an array."""
     decoder = json.JSONDecoder(object_pairs_hook=list)
     at = 0
@@ -173,13 +212,13 @@ def _objects(buffer: str, line: int, text: IO[str]) -> Iterator[Row]:
             raise Broken("expected a JSON object", line)
         cells = {key(name): value for name, value in pairs}
         if len(cells) < len(pairs):
-            _check_distinct([key(name) for name, _ in pairs], line)
+            _check_distinct([key(name) for name, _ in pairs], columns, line)
         yield Row(line, cells, None)
         line += buffer.count("\n", start, end)
         at = end
 
 
-def _check_distinct(keys: list[str], line: int) -> None:
-    for name in sorted(KNOWN_KEYS):
+def _check_distinct(keys: list[str], columns: Columns, line: int) -> None:
+    for name in sorted(columns.known):
         if keys.count(name) > 1:
             raise Broken(f"two columns are called {name}: remove one", line)

@@ -34,8 +34,8 @@ _DAY_FORMATS = ("%Y %m %d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d 
 class Spelling:
     """How one file writes its values. The methods raise ValueError with the end of a sentence on a value."""
 
-    def __init__(self, delimiter: str | None, values: Callable[[], Iterator[tuple[str, str, str]]]) -> None:
-        """`values` reads the file anew, for each row's time and its two counts."""
+    def __init__(self, delimiter: str | None, values: Callable[[], Iterator[tuple[str, ...]]]) -> None:
+        """`values` reads the file anew, for one value of each row, such as its time, and then its counts."""
         self._delimiter = delimiter
         self._values = values
 

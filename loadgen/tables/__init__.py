@@ -1,0 +1,1 @@
+"""Reads tables as people really save them: `rows` splits a file, and `spelling` reads its values."""

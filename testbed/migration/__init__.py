@@ -1,0 +1,1 @@
+"""What a change did to latency in production (paper, appendix A)."""
