@@ -1,6 +1,7 @@
 """When requests arrive, and where. Arrivals are open-loop: none of them waits for a reply."""
 
 import itertools
+from bisect import bisect
 from collections.abc import Iterator, Sequence
 from random import Random
 from typing import NamedTuple
@@ -13,9 +14,8 @@ class Arrival(NamedTuple):
 
 def poisson(rate_rps: float, weights: Sequence[float], rng: Random, start_s: float = 0) -> Iterator[Arrival]:
     """An endless Poisson process, split between origins in proportion to their weights."""
-    origins = range(len(weights))
-    cumulative = list(itertools.accumulate(weights))
+    *bounds, total = itertools.accumulate(weights)
     at_s = start_s
     while True:
         at_s += rng.expovariate(rate_rps)
-        yield Arrival(at_s, rng.choices(origins, cum_weights=cumulative)[0])
+        yield Arrival(at_s, bisect(bounds, rng.random() * total))

@@ -6,6 +6,7 @@ session of one turn. Locust turns the lengths into words; anything else may use 
 
 import heapq
 import itertools
+import math
 import statistics
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from random import Random
@@ -136,8 +137,11 @@ def _within(blocks: Sequence[Block], tokens: int) -> Iterator[Block]:
 
 
 def _shifted_gamma(rng: Random) -> float:
-    """A factor with mean 1: never under 0.1, and over 3 once in a hundred."""
-    return 0.1 + rng.gammavariate(2, 0.45)
+    """A factor with mean 1: never under 0.1, and over 3 once in a hundred.
+
+    It is 0.1 + Gamma(2, 0.45), drawn as the sum of two exponentials, which is five times as quick.
+    """
+    return 0.1 - 0.45 * math.log((1 - rng.random()) * (1 - rng.random()))
 
 
 def rounded_turn(prompt_tokens: float, output_tokens: float, think_s: float = 0.0) -> Turn:
@@ -149,15 +153,16 @@ def rounded_turn(prompt_tokens: float, output_tokens: float, think_s: float = 0.
 
 
 def _draw_turn(mean: Lengths, scale: float, rng: Random, think_s: float = 0.0) -> Turn:
-    prompt_tokens, output_tokens = (tokens * scale * _shifted_gamma(rng) for tokens in mean)
-    return rounded_turn(prompt_tokens, output_tokens, think_s)
+    prompt_tokens = mean.prompt_tokens * scale * _shifted_gamma(rng)
+    return rounded_turn(prompt_tokens, mean.output_tokens * scale * _shifted_gamma(rng), think_s)
 
 
 def _lone_requests(deck: Sequence[str]) -> Source:
     """Kinds are dealt from a shuffled deck, so that even a short run has its share of boulders."""
 
     def source(rate_rps: float, weights: Sequence[float], scale: float, rng: Random) -> Iterator[Session]:
-        kinds = itertools.chain.from_iterable(rng.sample(deck, len(deck)) for _ in itertools.count())
+        deals = (rng.sample(deck, len(deck)) for _ in itertools.count())
+        kinds = itertools.chain.from_iterable(deals) if len(deck) > 1 else itertools.cycle(deck)
         for (at_s, origin), kind in zip(poisson(rate_rps, weights, rng), kinds, strict=True):
             turn = _draw_turn(BOULDER if kind == "boulder" else SAND, scale, rng)
             yield Session(at_s, origin, kind, (turn,))

@@ -10,7 +10,7 @@ A way through, next to section 3 of the paper:
     policy, simplex, flow    the costs, and flow routing's step
     sizes, mnlb              what `auto` adds to the paper, and the baseline that the paper replaces
     endpoint                 a root's choice of cell
-    pool                     a leaf's choice of server
+    server, pace, pool       a leaf's view of its servers, and its choice of one
     root_trip, leaf_trip     one request, from its first attempt to its end
     root, leaf               the routers' state, and the messages that keep it fresh
 """

@@ -18,8 +18,9 @@ from router.core.latency import Estimate
 from router.core.liveness import Health
 from router.core.messages import LeafGossip, Probe, Report, Sample
 from router.core.mnlb import Board
-from router.core.pool import Engine, Pool, Server
+from router.core.pool import Engine, Pool
 from router.core.router import BUSY_S, MAX_NEWS, Router, take_all
+from router.core.server import Crew, Server
 from router.core.settings import Settings
 
 _SWEEP_INTERVAL_S = 0.1
@@ -47,6 +48,7 @@ class Leaf(Router[LeafGossip]):
         self._overlap_until: float | None = None
         self._regroup_due = False
         self._active_at: dict[Pool, float] = {}
+        self._used: dict[Crew, Pool] = {}  # The last of its pools to get a request, which its load wakes.
         self._busy: dict[str, Server] = {}  # Those with requests from this leaf.
         self._peers: dict[str, LeafGossip] = {}
         self._counts_changed = False
@@ -56,7 +58,7 @@ class Leaf(Router[LeafGossip]):
 
     @property
     def ready(self) -> bool:
-        return any(pool.ready for pool in self.pools.values())
+        return any(crew.ready for crew in self._used)
 
     def configure(
         self, now: float, settings: Settings, urls: Collection[str], capacity_rps: float | None = None
@@ -111,6 +113,12 @@ class Leaf(Router[LeafGossip]):
         for keys, age_s in served:
             self.affinity.record(now, keys, server.name, age_s)
 
+    def use(self, model: str) -> Pool:
+        """The pool for a new request."""
+        pool = self.pools[model]
+        self._used[pool.crew] = pool
+        return pool
+
     def count(self, now: float, server: Server, rif: int, waiting: int) -> None:
         """Changes this leaf's own share of a server's load."""
         server.add_own(rif, waiting)
@@ -149,7 +157,7 @@ class Leaf(Router[LeafGossip]):
                 suspicion.servers.pop().errors.record(now, failed=True)
         self._active_at = {pool: at for pool, at in self._active_at.items() if now - at < _ACTIVE_S}
         for pool in self._active_at:
-            pool.aversion.update(now, pool.ready)
+            pool.review(now)
         return [
             (engine, engine.history(now, len(self.replicas)))
             for engine in self._engines.values()
@@ -222,16 +230,16 @@ class Leaf(Router[LeafGossip]):
             self._handover_at = min(self._handover_at, now + 0.5)
 
     def _touch(self, now: float, server: Server) -> None:
-        for pool in server.pools:
-            self._active_at[pool] = now
+        for crew in server.crews:
+            self._active_at[self._used[crew]] = now
 
     def _check(self, now: float, server: Server) -> None:
         health = server.liveness.health(now, self.settings.tuning) if server.listed else Health.BARRED
         if health is not server.health:
             server.health = health
-            self._touch(now, server)
-            for pool in server.pools:
-                pool.recount()
+            for crew in server.crews:
+                crew.recount()
+            self._active_at |= {pool: now for pool in self.pools.values() if pool.crew in server.crews}
 
     def _relist(self, now: float) -> None:
         """When all the servers are replaced at once, the old ones serve until a new one has answered."""
@@ -246,7 +254,7 @@ class Leaf(Router[LeafGossip]):
         engines: dict[str, str] = {}
         offered: dict[str, list[Server]] = defaultdict(list)
         for server in self.servers.values():
-            server.pools = []
+            server.crews = []
             self._check(now, server)
             for card in server.cards if server.listed else ():
                 self.cards.setdefault(card.id, card)
@@ -258,17 +266,19 @@ class Leaf(Router[LeafGossip]):
 
         self._engines = {name: self._engines.get(name) or Engine(now, name) for name in engines.values()}
         old = {pool.name: pool for pool in self.pools.values()}
-        for pool in old.values():
-            pool.servers = []  # Also of one that is dropped: a request may still be holding it.
-            pool.recount()
-        self.pools, self._active_at = {}, {}
+        crews = {servers: Crew(now, servers) for servers in dict.fromkeys(servers for _, servers in groups)}
+        self.pools, self._active_at, self._used = {}, {}, {}
         for (engine, servers), names in groups.items():
-            pool = old.get(names[0]) or Pool(now, names[0], self._engines[engine])
-            pool.engine, pool.servers = self._engines[engine], list(servers)
+            crew = crews[servers]
+            pool = old.pop(names[0], None) or Pool(now, names[0], self._engines[engine], crew)
+            crew.aversion.chances = {**crew.aversion.chances, **pool.crew.aversion.chances}
+            pool.engine, pool.crew = self._engines[engine], crew
             pool.server_rps = self._capacity_rps / len(servers)
             pool.cards = tuple(self.cards[name] for name in names)
-            pool.recount()
             self.pools |= dict.fromkeys(names, pool)
-            self._active_at[pool] = now
-            for server in servers:
-                server.pools.append(pool)
+            self._active_at[pool], self._used[crew] = now, pool
+        for pool in old.values():
+            pool.crew = Crew(now)  # It is dropped, but a request may still be holding it.
+        for crew in crews.values():
+            for server in crew.servers:
+                server.crews.append(crew)

@@ -6,9 +6,11 @@ from collections.abc import Sequence
 from router.core.affinity import Pin
 from router.core.leaf import Leaf, Suspicion
 from router.core.liveness import Health
-from router.core.pool import Attempt, Server
+from router.core.pool import Attempt
+from router.core.server import Server
 from router.core.trip import MAX_ATTEMPTS, MAX_HOPS, Ending, Outcome, Request, Stickiness
 
+_MIN_PACED_TOKENS = 4
 _MIN_TIMED_TOKENS = 32  # With fewer, the time to a first token is mostly overhead.
 # A server that fails at once looks idle and draws every request, so its blame cannot wait for a long reply.
 # A request counts as sound once another server has kept it this long, plus twice what its failure took.
@@ -28,7 +30,7 @@ class LeafTrip:
         self.request = request
         self.waiting = 0  # The tokens that this attempt adds to its server's queue.
         self._leaf = leaf
-        self._pool = leaf.pools[request.model]
+        self._pool = leaf.use(request.model)
         self._allowed, self._fallback = allowed, fallback
         found = leaf.affinity.find(now, request.keys, request.tokens) if request.keys else (None, 0)
         self._home, self._common_tokens = found
@@ -62,7 +64,7 @@ class LeafTrip:
         cached = self._common_tokens + (saved if server is home else 0)
         self.waiting = int(max(request.tokens - cached, 0) * prefill.scale)
         self._server, self._owes_budget = server, False
-        self._attempt = Attempt(server, now, pool.load, request.size)
+        self._attempt = Attempt(server, now, pool.crew.load, request.size)
         if request.timed:
             self._engine.running[self] = self._attempt
         self._unqueued = not server.waiting and server.rif + 1 <= max(self._engine.estimator.model.knee, 1)
@@ -131,6 +133,7 @@ class LeafTrip:
             return
         if not ending.paced:
             self._leaf.sample(now, engine, self._attempt.load, self._attempt.elapsed_s(now))
+            self._learn_pace(now, ending)
         if ending.prompt_tokens and request.tokens:
             engine.prefill.counted(request.tokens, ending.prompt_tokens)
         if ending.streamed and self._unqueued:
@@ -141,6 +144,13 @@ class LeafTrip:
             if tokens - cached >= _MIN_TIMED_TOKENS:
                 engine.prefill.timed(tokens - cached, self._first_chunk_s)
 
+    def _learn_pace(self, now: float, ending: Ending) -> None:
+        """A reply that comes whole hides how long it queued, so it counts only if its server had room."""
+        tokens, attempt = ending.output_tokens or 0, self._attempt
+        decode_s = now - attempt.sent_at - (self._first_chunk_s if ending.streamed else 0)
+        if tokens >= _MIN_PACED_TOKENS and decode_s > 0 and (ending.streamed or self._unqueued):
+            self._pool.paces.record(attempt.server, decode_s / (tokens - ending.streamed))
+
     def _learn_bound(self, now: float) -> None:
         """Where clients time out, only the quickest requests of a slow cell would otherwise count."""
         attempt = self._attempt
@@ -150,10 +160,10 @@ class LeafTrip:
 
     def _candidates(self) -> Sequence[Server]:
         """The healthiest of the servers that are left. One that is down is never tried."""
-        pool = self._pool
-        if pool.ready and not self._tried and not self._pin:
-            return pool.ready
-        servers = [s for s in pool.servers if not self._pin or s.name == self._pin.place]
+        crew = self._pool.crew
+        if crew.ready and not self._tried and not self._pin:
+            return crew.ready
+        servers = [s for s in crew.servers if not self._pin or s.name == self._pin.place]
         # An error now is better than a hang, so a silent server is only for when all are silent.
         hopeless = not self._fallback and all(server.health > Health.DRAINING for server in servers)
         for health in (Health.READY, Health.DRAINING, *([Health.SILENT] if hopeless else [])):
@@ -169,8 +179,8 @@ class LeafTrip:
         server = self._leaf.servers.get(home.place) if home else None
         if home is None or server is None or home.since < server.cold_at:
             return None, 0
-        if candidates is self._pool.ready:  # Spares a search through a large cell.
-            usable = server.health is Health.READY and self._pool in server.pools
+        if candidates is self._pool.crew.ready:  # Spares a search through a large cell.
+            usable = server.health is Health.READY and self._pool.crew in server.crews
         else:
             usable = server in candidates
         return (server, home.tokens) if usable else (None, 0)

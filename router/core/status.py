@@ -12,8 +12,9 @@ from router.core.latency import PRIOR, LatencyModel
 from router.core.leaf import Leaf
 from router.core.liveness import Health
 from router.core.policy import COSTS
-from router.core.pool import Pool, Server
+from router.core.pool import Pool
 from router.core.root import Root
+from router.core.server import Server
 
 
 class CellStatus(Struct):
@@ -177,15 +178,15 @@ def _measured(pool: Pool) -> list[Measured]:
 
 
 def _server(now: float, server: Server) -> ServerStatus:
-    for pool in server.pools:
-        pool.aversion.update(now, pool.ready)
+    for crew in server.crews:
+        crew.aversion.update(now, crew.ready)
     return ServerStatus(
         health=_word(server.health),
         rif=server.rif,
         in_flight=server.own_rif,
         waiting_tokens=server.waiting,
         error_rate=server.errors.at(now),
-        aversion=max((pool.aversion.chances.get(server.name, 0.0) for pool in server.pools), default=0.0),
+        aversion=max((crew.aversion.chances.get(server.name, 0.0) for crew in server.crews), default=0.0),
         models=[card.id for card in server.cards],
     )
 

@@ -44,6 +44,7 @@ class Ending(Struct):
     cached_tokens: int | None = None
     streamed: bool = False
     paced: bool = False  # The client read slowly, so the latency is not the server's.
+    output_tokens: int | None = None
 
 
 class Stickiness(StrEnum):

@@ -90,7 +90,14 @@ class Answer:
             outcome = Outcome.REJECTED
         else:
             outcome = Outcome.OK if self.reply.complete or watcher.finished else Outcome.ABANDONED
-        return Ending(outcome, watcher.prompt_tokens, watcher.cached_tokens, self.is_stream, self._paced)
+        return Ending(
+            outcome,
+            watcher.prompt_tokens,
+            watcher.cached_tokens,
+            self.is_stream,
+            self._paced,
+            watcher.output_tokens,
+        )
 
     async def _pump(self, client: Downstream, trip: Trip) -> None:
         """Chunks go from socket to socket without waking this task, which only serves backpressure."""

@@ -19,7 +19,8 @@ from router.core.estimator import History, fit
 from router.core.leaf import Leaf
 from router.core.leaf_trip import LeafTrip
 from router.core.messages import Handoff, LeafGossip, Probe
-from router.core.pool import Engine, Server
+from router.core.pool import Engine
+from router.core.server import Server
 from router.core.status import Status, describe
 from router.net import headers
 from router.net.channel import PEERS_PATH, PROBES_PATH, Channel, accept

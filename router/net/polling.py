@@ -20,7 +20,7 @@ from router.core.bounds import Amount, Count
 from router.core.catalog import Card
 from router.core.keys import Keys
 from router.core.leaf import Leaf
-from router.core.pool import Server
+from router.core.server import Server
 from router.net.client import FAILURES, Client, cause_of, has_vanished
 from router.net.logs import log
 

@@ -28,6 +28,8 @@ class _Usage(Struct):
     input_tokens_details: _Details | None = None
     cache_read_input_tokens: Count | None = None
     cache_creation_input_tokens: Count | None = None
+    completion_tokens: Count | None = None
+    output_tokens: Count | None = None
 
 
 class _Choice(Struct):
@@ -54,13 +56,12 @@ _UNREADABLE = (ValueError, RecursionError)
 
 
 class Watcher:
-    __slots__ = ("_id_wanted", "_tail", "cached_tokens", "error_status", "finished", "id", "prompt_tokens")
-
     def __init__(self, *, id_wanted: bool = False) -> None:
         self.error_status = 0  # The HTTP status that a failure inside the reply stands for.
         self.finished = False  # The stream's last event has gone by.
         self.prompt_tokens: int | None = None
         self.cached_tokens: int | None = None
+        self.output_tokens: int | None = None
         self.id = ""
         self._id_wanted = id_wanted
         self._tail = b""
@@ -115,6 +116,7 @@ class Watcher:
             self._count(_decode_usage(event.usage))
 
     def _count(self, usage: _Usage) -> None:
+        self.output_tokens = usage.completion_tokens or usage.output_tokens or self.output_tokens
         tokens = usage.prompt_tokens or usage.input_tokens
         if tokens is None:
             return

@@ -91,7 +91,9 @@ class Flight:
 
     def on_last_token(self, now: float) -> None:
         self._server.room += 1
-        self._at_leaf.end(now, Ending(_OK.outcome, self.prompt_tokens, self.cached_tokens, True))
+        self._at_leaf.end(
+            now, Ending(_OK.outcome, self.prompt_tokens, self.cached_tokens, True, False, self.output_tokens)
+        )
         self._link.cross(now, self._return_served)
 
     def _return_served(self, now: float) -> None:

@@ -208,7 +208,9 @@ class World:
             assert all(
                 0 <= s.own_rif <= s.rif and 0 <= s.own_waiting <= s.waiting for s in router.servers.values()
             )
-            assert all(pool.rif == sum(server.rif for server in pool.ready) for pool in router.pools.values())
+            assert all(
+                p.crew.rif == sum(server.rif for server in p.crew.ready) for p in router.pools.values()
+            )
             return
         for endpoint in router.endpoints.values():
             assert all(target.in_flight >= len(target.unseen) for target in endpoint.targets)

@@ -8,9 +8,11 @@ import pytest
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 
+from router.core.catalog import Card
 from router.core.estimator import fit
 from router.core.keys import Keys
 from router.core.leaf_trip import LeafTrip
+from router.core.messages import Probe
 from router.core.root_trip import RootTrip
 from router.core.settings import Tuning
 from router.core.trip import Ending, Outcome, Request
@@ -202,10 +204,22 @@ class Counts(RuleBasedStateMachine):
             waiting = sum(trip.waiting for trip, (at, _) in self.trips.items() if at == url)
             assert (server.rif, server.waiting) == (held[url], waiting)
         for pool in self.leaf.pools.values():
-            assert pool.rif == sum(held[server.name] for server in pool.ready)
+            assert pool.crew.rif == sum(held[server.name] for server in pool.crew.ready)
         for name, cell in self.root.cells.items():
             assert cell.doors[name].in_flight == cell.targets["m"].in_flight == held[name]
             assert len(cell.targets["m"].unseen) <= held[name]
 
 
 TestCounts = Counts.TestCase
+
+
+def test_of_many_models_on_the_same_servers_only_those_in_use_are_reported():
+    leaf = leaf_with(2)
+    for server in leaf.servers.values():
+        leaf.on_models(1, server, tuple(Card(f"m{index}") for index in range(50)))
+    leaf.tick(10)
+    start(leaf, 10, Request("m7"))
+    assert [(pool.name, pool.rif) for pool in leaf.report(10, Probe(id=1)).pools] == [("m7", 1)]
+    assert [pool.rif for pool in leaf.report(10, Probe(id=2, full=True)).pools] == [1] * 50
+    leaf.on_down(10, leaf.servers["s0"])
+    assert [pool.servers for pool in leaf.report(10, Probe(id=3)).pools] == [1] * 50
