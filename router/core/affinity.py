@@ -57,6 +57,11 @@ class Home(NamedTuple):
     tokens: int  # Saved there and nowhere else.
 
 
+def miss_cost_s(prefill_s: float, load: float) -> float:
+    """A prefill delays its own request, and each of the `load` that are running on the same server."""
+    return prefill_s * (1 + load)
+
+
 class Pin(NamedTuple):
     """The one place that holds a stored response."""
 

@@ -16,6 +16,7 @@ _RTT_WINDOW_S = 5.0
 _MAX_UNANSWERED = 512
 _MODEL_MEMORY_S = 600.0  # A model that lost its servers is "unavailable" for this long, and then unknown.
 _TRIES_THROUGH_A_BALANCER = 3
+_HERD = 1.5  # Roots in other cells have the same news, and make some of the same choices.
 
 
 class RoundTrip:
@@ -56,12 +57,23 @@ class Target:
         self.report = report
         self.errors = ErrorRate()
         self.in_flight = 0
+        self.probed_load = 0.0
+        self.load = 0.0  # What a request sent now would meet. See `_reckon`.
         # Requests sent after the last answered probe, which therefore cannot have counted them.
-        self.unseen: OrderedDict[object, float] = OrderedDict()
+        self._unseen: OrderedDict[object, float] = OrderedDict()
+        self._gone = 0  # Requests that it did count, and that have ended or are about to.
+        self._reckon()
 
-    def load(self, *, count_unseen: bool) -> float:
-        rif = self.report.rif + (len(self.unseen) if count_unseen else 0)
-        return rif / (self.report.servers or 1)
+    def hold(self, now: float, trip: object) -> None:
+        self.in_flight += 1
+        self._unseen[trip] = now
+        self._reckon()
+
+    def release(self, trip: object) -> None:
+        self.in_flight -= 1
+        if self._unseen.pop(trip, None) is None:
+            self._gone += 1
+        self._reckon()
 
     def health(self, tried: Mapping[str, int]) -> Health:
         health = self.cell.health_after(tried) if tried else self.cell.health
@@ -71,8 +83,18 @@ class Target:
         self.report = report
         if report.error_rate:
             self.errors.raise_to(now, report.error_rate)
-        while self.unseen and next(iter(self.unseen.values())) < probed_at:
-            self.unseen.popitem(last=False)
+        unseen = self._unseen
+        while unseen and next(iter(unseen.values())) < probed_at:
+            unseen.popitem(last=False)
+        ending = min((now - probed_at) / report.estimate.model.base_s, 1) / 2 if report.estimate else 0
+        self._gone = round(ending * (self.in_flight - len(unseen)))
+        self._reckon()
+
+    def _reckon(self) -> None:
+        """A probe is a round trip old. What this root has changed since, its replicas have changed too."""
+        rif, servers = self.report.rif, self.report.servers or 1
+        expected = rif + _HERD * self.cell.roots * (len(self._unseen) - self._gone)
+        self.probed_load, self.load = rif / servers, expected / servers if expected > 0 else 0.0
 
 
 class Cell:
@@ -81,6 +103,7 @@ class Cell:
         self.doors: dict[str, Door] = {}
         self.drained = False
         self.gateway = False
+        self.roots = 1  # This root and its replicas.
         self.health = Health.BARRED
         self.rtt = RoundTrip()
         self.probed_at = -math.inf  # When the probe behind the newest report was sent.

@@ -7,7 +7,7 @@ from itertools import accumulate
 from random import Random
 
 from router.core import flow, mnlb
-from router.core.affinity import Home
+from router.core.affinity import Home, miss_cost_s
 from router.core.aversion import Aversion
 from router.core.cell import Target
 from router.core.latency import PRIOR, LatencyModel, believed, pooled
@@ -130,7 +130,8 @@ class Endpoint:
     def cost(self, target: Target) -> float:
         """Flow routing allows for late news with its small step, and discrete routing by counting."""
         count_unseen = self.settings.tuning.count_unseen and self.policy not in FLOW_POLICIES
-        return self._prices[target].cost(target.load(count_unseen=count_unseen), target.cell.rtt.seconds)
+        load = target.load if count_unseen else target.probed_load
+        return self._prices[target].cost(load, target.cell.rtt.seconds)
 
     def demand(self, root: str, serial: int) -> mnlb.Demand:
         """For `mnlb`. Where the operator has stated no capacity, it is the rate that the model tends to."""
@@ -164,8 +165,7 @@ class Endpoint:
         self._starved = [
             target
             for target in (self.ready if cost.is_modelled else ())
-            if (model := self.models[target.name]).base_s > slow_s
-            and target.load(count_unseen=True) < _IDLE * model.knee
+            if (model := self.models[target.name]).base_s > slow_s and target.load < _IDLE * model.knee
         ]
 
     def _stay(self, candidates: Sequence[Target], home: Home, size: float) -> Target | None:
@@ -174,7 +174,8 @@ class Endpoint:
         if stay is None or self.settings.tuning.always_sticky:
             return stay
         elsewhere_s = min(self._latency_s(target, size) for target in candidates if target is not stay)
-        return stay if self._latency_s(stay, size) - home.tokens * stay.report.token_s < elsewhere_s else None
+        miss_s = miss_cost_s(home.tokens * stay.report.token_s, min(target.load for target in candidates))
+        return stay if self._latency_s(stay, size) < elsewhere_s + miss_s else None
 
     def _explore(self, candidates: Sequence[Target]) -> Target | None:
         if not self._starved:
@@ -205,7 +206,7 @@ class Endpoint:
     def _cheapest(self, candidates: Sequence[Target], size: float) -> Target:
         """A request's size scales what it costs to serve. Dividing the round trip by it is the same."""
         count_unseen, prices = self.settings.tuning.count_unseen, self._prices
-        loads = [target.load(count_unseen=count_unseen) for target in candidates]
+        loads = [target.load if count_unseen else target.probed_load for target in candidates]
         tied: Sequence[int] = range(len(loads))
         if COSTS[self.policy].is_modelled:
             rtts_s = [target.cell.rtt.seconds / size for target in candidates]
@@ -221,7 +222,7 @@ class Endpoint:
 
     def _latency_s(self, target: Target, size: float) -> float:
         model = self.models.get(target.name, PRIOR)
-        return size * model.latency_s(target.load(count_unseen=True)) + target.cell.rtt.seconds
+        return size * model.latency_s(target.load) + target.cell.rtt.seconds
 
     def _arc(self, target: Target) -> flow.Arc:
         base_s = self.models[target.name].base_s

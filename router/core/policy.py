@@ -58,8 +58,8 @@ COSTS = dict.fromkeys(Policy, Cost.RIF) | {
 }
 
 # Round trips as a part of the base latency. The gap between the two keeps `auto` from flapping.
-_FLOW_ABOVE = 0.25
-_DISCRETE_BELOW = 0.15
+_FLOW_ABOVE = 0.9
+_DISCRETE_BELOW = 0.7
 
 
 def in_force(chosen: Policy, current: Policy, *, trusted: bool, rtt_s: float, base_s: float) -> Policy:

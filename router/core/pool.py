@@ -1,10 +1,12 @@
 """How a leaf chooses a server: power-of-d on waiting work, and affinity (paper, sections 3.1 and 3.5)."""
 
+import math
 from collections.abc import Sequence
 from random import Random
 
 from msgspec import Struct
 
+from router.core.affinity import miss_cost_s
 from router.core.aversion import ErrorRate
 from router.core.catalog import Card
 from router.core.estimator import Estimator, History
@@ -85,11 +87,8 @@ class Pool:
         aversion = self.crew.aversion
         candidates = aversion.sift(candidates, rng)
         sample = _sample(candidates, choices, rng) if len(candidates) > choices else candidates
-        if home and (not aversion.chances or home in candidates):
-            others_s = (self._latency_s(server, server.rif) for server in sample if server is not home)
-            elsewhere_s = min(others_s, default=None)
-            if elsewhere_s is None or self._latency_s(home, home.rif) - saving_s < elsewhere_s:
-                return home
+        if home and (not aversion.chances or home in candidates) and self._stays(home, saving_s, sample):
+            return home
         costs = [server.rif + server.waiting / _RUNNING_CHARGE_TOKENS for server in sample]
         if slowness := self.paces.slowness:
             # While the pool has room, speed matters more than load. Once it is full, queues should be even.
@@ -100,8 +99,13 @@ class Pool:
             return sample[costs.index(least)]
         return rng.choice([server for server, cost in zip(sample, costs, strict=True) if cost == least])
 
-    def _latency_s(self, server: Server, load: float) -> float:
-        return self.engine.estimator.model.latency_s(load) * self.paces.slowness.get(server, 1)
+    def _stays(self, home: Server, saving_s: float, sample: Sequence[Server]) -> bool:
+        others_s = (self._latency_s(server) for server in sample if server is not home)
+        miss_s = miss_cost_s(saving_s, min(server.rif for server in sample))
+        return self._latency_s(home) < min(others_s, default=math.inf) + miss_s
+
+    def _latency_s(self, server: Server) -> float:
+        return self.engine.estimator.model.latency_s(server.rif) * self.paces.slowness.get(server, 1)
 
 
 def _sample(servers: Sequence[Server], count: int, rng: Random) -> list[Server]:

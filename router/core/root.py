@@ -82,6 +82,9 @@ class Root(Router[RootGossip]):
         if self.overrides.current(now) is not self._order:
             self._settle(now)
         self._refresh(now, self.cells.values())
+        roots = len(self.replicas)
+        for cell in self.cells.values():
+            cell.roots = roots
         self._used_at = {
             model: at
             for model, at in self._used_at.items()
@@ -90,7 +93,7 @@ class Root(Router[RootGossip]):
         for model in self._used_at:
             self.endpoints[model].tick(now)
         since, self._ticked_at = self._ticked_at, now
-        if len(self.replicas) > 1 and not self.replicas.had_turn(since, now, self.tick_interval_s(now)):
+        if roots > 1 and not self.replicas.had_turn(since, now, self.tick_interval_s(now)):
             return []
         return [
             (door, cell.probe(now, door)) for cell in self.cells.values() for door in cell.doors_to_probe()

@@ -43,9 +43,8 @@ class RootTrip:
         door = target.cell.next_door(self._tried_doors)
         self._held, self.cell, self._owes_budget = (target, door), target.name, False
         self._fallback = len(candidates) > 1
-        self._sent_at, self._load = now, target.load(count_unseen=True)
-        target.in_flight += 1
-        target.unseen[self] = now
+        self._sent_at, self._load = now, target.load
+        target.hold(now, self)
         door.in_flight += 1
         if self._request.keys:
             self._root.note_sent(now, self._request.keys, target.name)
@@ -136,6 +135,5 @@ class RootTrip:
         if self._held:
             target, door = self._held
             self._held = None
-            target.in_flight -= 1
-            target.unseen.pop(self, None)
+            target.release(self)
             door.in_flight -= 1

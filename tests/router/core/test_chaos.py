@@ -213,7 +213,7 @@ class World:
             )
             return
         for endpoint in router.endpoints.values():
-            assert all(target.in_flight >= len(target.unseen) for target in endpoint.targets)
+            assert all(target.in_flight >= len(target._unseen) for target in endpoint.targets)
             assert all(0 < chance < 1 for chance in endpoint.aversion.chances.values())
             if shares := endpoint.flow:
                 assert min(shares.values()) >= 0 and sum(shares.values()) == pytest.approx(1)

@@ -59,7 +59,7 @@ def test_local_leaves_home_only_when_it_has_no_server():
     assert spread(root).keys() == {"away"}
 
 
-@pytest.mark.parametrize(("count_unseen", "expected"), [(True, {"a": 7, "b": 3}), (False, {"a": 10})])
+@pytest.mark.parametrize(("count_unseen", "expected"), [(True, {"a": 6, "b": 4}), (False, {"a": 10})])
 def test_requests_that_no_probe_has_seen_are_added_to_the_load(count_unseen, expected):
     root = root_with("ab", tuning=Tuning(count_unseen=count_unseen))
     report(root, 1, "a")
@@ -72,7 +72,17 @@ def test_a_request_is_no_longer_added_once_a_later_probe_is_answered():
     report(root, 1, "a")
     send(root, 2.0), send(root, 2.15)
     report(root, 2.2, "a", rtt_s=0.1, rif=1)
-    assert root.cells["a"].targets["m"].load(count_unseen=True) == 2
+    assert root.cells["a"].targets["m"].load == 1 + 1.5  # One unseen, and half again for other roots.
+
+
+def test_a_probed_request_that_has_since_ended_is_taken_off_the_load():
+    root = root_with("a")
+    report(root, 1, "a")
+    trip = send(root, 2.0)
+    report(root, 2.2, "a", rtt_s=0.1, rif=5)
+    trip.end(2.3, Ending())
+    target = root.cells["a"].targets["m"]
+    assert (target.probed_load, target.load) == (5, 5 - 1.5)
 
 
 def test_near_equal_costs_are_ties_but_a_real_round_trip_is_not():
@@ -85,7 +95,7 @@ def test_near_equal_costs_are_ties_but_a_real_round_trip_is_not():
 
 def test_auto_learns_then_picks_its_mechanism_by_the_round_trip_with_hysteresis():
     root, seen = root_with(["home", "far"]), []
-    for now, base_s in enumerate([None, 10, 0.5, 0.3, 0.5, 1], start=1):
+    for now, base_s in enumerate([None, 10, 0.125, 0.1, 0.125, 0.2], start=1):
         report(root, now, "home", base_s=base_s)
         report(root, now, "far", base_s=base_s, rtt_s=0.2)
         seen.append(root.endpoints["m"].policy)
@@ -117,8 +127,8 @@ def test_a_conversation_stays_only_while_that_is_faster_in_seconds(policy):
     root = root_with(["home", "warm"], policy=policy)
     request = Request("m", 5000, Keys([(1, 5000)]))  # Half a second of prefill.
 
-    def stays(rif, **pool):
-        report(root, 1, "home", base_s=1)
+    def stays(rif, elsewhere=0, **pool):
+        report(root, 1, "home", base_s=1, rif=elsewhere)
         report(root, 1, "warm", base_s=1, rif=rif, rtt_s=0.1, **pool)
         results = set()
         for _ in range(30):
@@ -129,4 +139,5 @@ def test_a_conversation_stays_only_while_that_is_faster_in_seconds(policy):
 
     assert stays(rif=4)
     assert not stays(rif=8)
+    assert stays(rif=8, elsewhere=3)  # No slower there for this request, but its prefill delays three more.
     assert not stays(rif=0, servers=0)

@@ -207,7 +207,7 @@ class Counts(RuleBasedStateMachine):
             assert pool.crew.rif == sum(held[server.name] for server in pool.crew.ready)
         for name, cell in self.root.cells.items():
             assert cell.doors[name].in_flight == cell.targets["m"].in_flight == held[name]
-            assert len(cell.targets["m"].unseen) <= held[name]
+            assert len(cell.targets["m"]._unseen) <= held[name]
 
 
 TestCounts = Counts.TestCase
