@@ -6,6 +6,7 @@ address only after a reply from there has named the cell that it expected.
 
 from collections import deque
 from collections.abc import Collection, Iterable, Mapping
+from itertools import islice
 from random import Random
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from router.core.router import BUSY_S, MAX_NEWS, Router, take_all
 from router.core.settings import Settings
 
 _ACTIVE_S = 10.0  # An endpoint with no request for this long is not ticked.
+_CELLS_PER_TICK = 16  # In a larger fleet the cells take turns to be probed, so the cost stops growing.
 
 
 class Destination(NamedTuple):
@@ -40,6 +42,7 @@ class Root(Router[RootGossip]):
         self._used_at: dict[str, float] = {}
         self._relayed: deque[tuple[Report, float]] = deque(maxlen=MAX_NEWS)
         self._board = Board()
+        self._rota: deque[Cell] = deque()
         self._posts = 0
         self._ticked_at = self._posted_at = now
         self._own_work_at = now
@@ -56,6 +59,7 @@ class Root(Router[RootGossip]):
     def configure(self, now: float, settings: Settings, destinations: Mapping[str, Destination]) -> None:
         self._configured = settings
         self.cells = {name: self.cells.get(name) or Cell(name) for name in destinations}
+        self._rota = deque(self.cells.values())
         for name, destination in destinations.items():
             cell = self.cells[name]
             cell.gateway, cell.drained = destination.gateway, destination.drained
@@ -95,9 +99,9 @@ class Root(Router[RootGossip]):
         since, self._ticked_at = self._ticked_at, now
         if roots > 1 and not self.replicas.had_turn(since, now, self.tick_interval_s(now)):
             return []
-        return [
-            (door, cell.probe(now, door)) for cell in self.cells.values() for door in cell.doors_to_probe()
-        ]
+        due = [*islice(self._rota, _CELLS_PER_TICK)]
+        self._rota.rotate(-len(due))
+        return [(door, cell.probe(now, door)) for cell in due for door in cell.doors_to_probe()]
 
     def programs(self, now: float) -> list[tuple[Endpoint, Program]]:
         """Posts the demand of the endpoints under `mnlb`, and returns their programs if any are due."""

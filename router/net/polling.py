@@ -2,7 +2,8 @@
 
 A server needs only `/v1/models`. Its load comes from the agent where there is one, or else from
 `/metrics`, and otherwise the leaves' own counts are all there is. Each of the two loops has one request
-open at a time, and routing never waits for either.
+open at a time, and routing never waits for either. In a large cell both slow down, so that their cost
+stops growing.
 """
 
 import asyncio
@@ -28,6 +29,7 @@ _HEALTH_INTERVAL_S = 0.5
 _MODELS_INTERVAL_S = 5.0
 _AGENT_INTERVAL_S = 0.1
 _METRICS_INTERVAL_S = 1.0
+_FULL_SPEED_SERVERS = 50  # With twice as many, each is asked half as often.
 _ABSENT_FOR_S = 30.0  # How long a route that was missing is left alone.
 _MAX_MODELS = 10_000
 _MAX_BOOTS = 64  # A server with several API processes has an agent in each.
@@ -91,7 +93,7 @@ class Poller:
                 else:
                     log.info("server ready", server=self._server.name)
             self._problem = problem
-            await asyncio.sleep(_HEALTH_INTERVAL_S)
+            await self._pause(_HEALTH_INTERVAL_S)
 
     async def _check(self) -> str | None:
         """What is wrong with the server, if anything. With no `/health`, its 404 shows that it lives."""
@@ -126,7 +128,7 @@ class Poller:
                     pause_s = await self._ask_load()
                 except FAILURES:
                     self._leaf.on_load(monotonic(), self._server, 0, 0)  # The last answer is too old now.
-            await asyncio.sleep(pause_s)
+            await self._pause(pause_s)
 
     async def _ask_load(self) -> float:
         """Returns how long to wait before asking again."""
@@ -158,6 +160,11 @@ class Poller:
         if reply.whole:
             self._leaf.on_load(now, self._server, reply.rif, reply.waiting_tokens)
         return reply.whole
+
+    async def _pause(self, interval_s: float) -> None:
+        """What a large cell adds is random, so that its servers are not all asked in one instant."""
+        excess = max(len(self._leaf.servers) / _FULL_SPEED_SERVERS - 1, 0)
+        await asyncio.sleep(interval_s * (1 + excess * self._leaf.rng.uniform(0.5, 1.5)))
 
     def _is_due(self, path: str) -> bool:
         return monotonic() >= self._due_at.get(path, 0)

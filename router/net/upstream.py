@@ -45,6 +45,7 @@ class Reply:
         self.sink: Callable[[bytes], None] | None = None
         self._connection: _Connection | None = connection
         self._waiter: asyncio.Future[None] | None = None
+        self._loop = connection.loop
 
     @property
     def ended(self) -> bool:
@@ -68,7 +69,7 @@ class Reply:
 
     def progress(self) -> "asyncio.Future[None]":
         """Done when more has come. With a sink, only when the reply ends or is paused."""
-        self._waiter = asyncio.get_running_loop().create_future()
+        self._waiter = self._loop.create_future()
         return self._waiter
 
     def pause(self) -> None:
@@ -103,6 +104,7 @@ class _Connection(asyncio.Protocol):
 
     def __init__(self, upstream: "Upstream") -> None:
         self.reply: Reply | None = None
+        self.loop = asyncio.get_running_loop()  # Asking for it is a system call.
         self._upstream = upstream
         self._parser: httptools.HttpResponseParser | None = httptools.HttpResponseParser(self)
         self._reusable = False

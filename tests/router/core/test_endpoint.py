@@ -141,3 +141,12 @@ def test_a_conversation_stays_only_while_that_is_faster_in_seconds(policy):
     assert not stays(rif=8)
     assert stays(rif=8, elsewhere=3)  # No slower there for this request, but its prefill delays three more.
     assert not stays(rif=0, servers=0)
+
+
+def test_a_large_fleets_cells_take_turns_to_be_probed():
+    root = root_with([f"c{index}" for index in range(40)])
+    for name in root.cells:
+        report(root, 1, name)
+    ticks = [[door.url for door, _ in root.tick(1 + 0.02 * tick)] for tick in range(5)]
+    assert {len(urls) for urls in ticks} == {16}
+    assert Counter(url for urls in ticks for url in urls) == dict.fromkeys(root.cells, 2)
