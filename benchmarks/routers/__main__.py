@@ -38,12 +38,11 @@ def growth(rounds: int = 5) -> None:
 def latency(
     scenario: Annotated[list[str], typer.Option()] = list(quality.SCENARIOS),  # noqa: B006
     load: Annotated[list[float], typer.Option()] = [0.6, 0.85],  # noqa: B006
-    duration: float = 45,
-    seed: int = 0,
+    duration: float = 90,
+    seeds: int = 1,
 ) -> None:
     """Mean and p90 latency on unequal servers, and on multi-turn chat."""
-    for name in scenario:
-        quality.latency(name, load, duration, seed)
+    quality.latency(scenario, load, duration, range(seeds))
 
 
 if __name__ == "__main__":

@@ -1,8 +1,14 @@
 """How well each router routes, on emulated servers, with the same seeded arrivals for all."""
 
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import product
 from pathlib import Path
+from statistics import fmean
 from typing import NamedTuple
+
+from joblib import Parallel, delayed
 
 from benchmarks.routers.contenders import DLB, running, wait_for_answer, workspace
 from loadgen.workloads import CHAT_TURN, mean_lengths
@@ -17,8 +23,10 @@ NAMES = (
     "vllm-router round_robin",
     "sglang-router",
     "sglang-router power_of_two",
+    "haproxy roundrobin",
     "haproxy leastconn",
 )
+_MODEL = "emulated"
 _SLOTS = 8
 # Lengths and speeds are both scaled by this, which keeps the latencies and spares the machine's CPU.
 _SCALE = 0.25
@@ -39,28 +47,46 @@ class Scenario(NamedTuple):
 SCENARIOS = {"unequal": Scenario("mixed", (1, 1, 0.5, 0.5)), "chat": Scenario("chat", (1, 1, 1, 1))}
 
 
-def latency(scenario: str, loads: list[float], duration_s: float, seed: int) -> None:
-    workload, speeds = SCENARIOS[scenario]
-    with workspace() as (processes, _):
-        urls = [f"http://127.0.0.1:{free_port()}" for _ in speeds]
-        for url, speed in zip(urls, speeds, strict=True):
-            flags = (
-                f"--listen={url.removeprefix('http://')}",
-                f"--speed={speed * _SCALE}",
-                f"--max-num-seqs={_SLOTS}",
+def latency(scenarios: list[str], loads: list[float], duration_s: float, seeds: range) -> None:
+    """The cases run side by side, each on servers of its own, since they mostly wait."""
+    cases = [*product(scenarios, loads)]
+    tables = Parallel(len(cases))(delayed(_table)(name, load, duration_s, seeds) for name, load in cases)
+    print(*tables, sep="\n\n")
+
+
+def _table(name: str, load: float, duration_s: float, seeds: range) -> str:
+    scenario = SCENARIOS[name]
+    rate = load * scenario.capacity_rps
+    lines = [
+        f"Emulated, {name}, {load:.0%} load ({rate:.1f} requests a second)",
+        "| Router | Mean, s | p90, s | Errors | Cache hits | Each seed's mean, s |",
+    ]
+    with _servers(scenario.speeds) as urls:
+        for contender in NAMES:
+            runs = []
+            for seed in seeds:
+                with running(contender, urls, _MODEL) as router, tempfile.TemporaryDirectory() as folder:
+                    origins = [Origin("a", router.url)]
+                    plan = LoadPlan(origins, scenario.workload, rate, duration_s, _MODEL, _SCALE, seed)
+                    runs.append(run_load(plan, Path(folder)).overall)
+            lines.append(
+                f"| {contender} | {fmean(r.mean_s for r in runs):.2f} | {fmean(r.p90_s for r in runs):.2f} "
+                f"| {sum(r.errors for r in runs)} of {sum(r.requests for r in runs)} "
+                f"| {fmean(r.cache_hit_rate or 0 for r in runs):.0%} "
+                f"| {', '.join(f'{r.mean_s:.2f}' for r in runs)} |"
             )
-            processes.start(url.rpartition(":")[2], [*DLB, "server", "--engine=emulated", *flags])
+    return "\n".join(lines)
+
+
+@contextmanager
+def _servers(speeds: tuple[float, ...]) -> Iterator[list[str]]:
+    start = [*DLB, "server", "--engine=emulated", f"--max-num-seqs={_SLOTS}"]
+    with workspace() as (processes, _):
+        urls = []
+        for speed in speeds:
+            port = free_port()
+            processes.start(str(port), [*start, f"--listen=127.0.0.1:{port}", f"--speed={speed * _SCALE}"])
+            urls.append(f"http://127.0.0.1:{port}")
         for url in urls:
-            wait_for_answer(url, "emulated", processes)
-        for load in loads:
-            rate = load * SCENARIOS[scenario].capacity_rps
-            print(f"\nEmulated, {scenario}, {load:.0%} load ({rate:.1f} requests a second)")
-            print("| Router | Mean, s | p90, s | Errors | Cache hits |")
-            for name in NAMES:
-                with running(name, urls, "emulated") as router, tempfile.TemporaryDirectory() as folder:
-                    plan = LoadPlan(
-                        [Origin("a", router.url)], workload, rate, duration_s, "emulated", _SCALE, seed
-                    )
-                    result = run_load(plan, Path(folder)).overall
-                figures = f"{result.mean_s:.2f} | {result.p90_s:.2f} | {result.errors} of {result.requests}"
-                print(f"| {name} | {figures} | {result.cache_hit_rate or 0:.0%} |", flush=True)
+            wait_for_answer(url, _MODEL, processes)
+        yield urls
