@@ -68,6 +68,22 @@ def test_policies_meet_the_same_arrivals_and_each_is_in_force_in_its_own_run(dlb
     assert found["results"]["answer"] in capsys.readouterr().out
 
 
+def test_a_search_lowers_the_load_until_the_p90_is_held(dlb, tmp_path):
+    """The server takes one request at a time, and 40 in a second make a queue of 1.4 s."""
+    (tmp_path / "t.yaml").write_text(
+        "version: 1\nengine: emulated\ncells: {home: {max_num_seqs: 1}}\n"
+        "load: {workload: sand, rate_rps: 40, scale: 0.15, duration_s: 1}"
+    )
+    options = "--policies", "auto", "--hold-p90", 1.25, "--repeats", 1, "--warmup", 0, "--json"
+    compare = dlb("compare", "t.yaml", *options)
+    assert compare.finish() == 0
+    found = json.loads(compare.stdout)
+    rates = {run["rate_rps"]: run["figures"]["p90_s"] <= 1.25 for run in found["runs"]}
+    held, missed = ([rate for rate in rates if rates[rate] is kind] for kind in (True, False))
+    assert 40 in missed
+    assert max(held) <= found["results"]["policies"]["auto"]["capacity_rps"]["value"] <= min(missed)
+
+
 def test_on_a_deployed_fleet_an_interruption_keeps_what_finished_and_lifts_the_override(dlb, tmp_path):
     (tmp_path / "t.yaml").write_text(TESTBED)
     key = {"DLB_ADMIN_KEY": "admin"}

@@ -1,6 +1,7 @@
 """Files that users stored with an earlier release must open whole. A run's folder is in tests/testbed/run."""
 
-from pathlib import Path
+import json
+import shutil
 
 import msgspec
 import pytest
@@ -8,9 +9,10 @@ import yaml
 
 from router.config.address import Address
 from router.config.fleet import load_fleet
+from testbed.compare.folder import rebuild
 from testbed.fleet.spec import load_testbed
-
-SAMPLES = Path(__file__).parent / "version-1"
+from testbed.run.reader import read_timeline
+from tests.support.formats import VERSION_1, holds
 
 
 def assert_kept(written, read):
@@ -29,4 +31,21 @@ def assert_kept(written, read):
 
 @pytest.mark.parametrize(("name", "load"), [("fleet.yaml", load_fleet), ("testbed.yaml", load_testbed)])
 def test_every_value_of_a_version_1_file_is_kept(name, load):
-    assert_kept(yaml.safe_load((SAMPLES / name).read_text()), load(SAMPLES / name))
+    assert_kept(yaml.safe_load((VERSION_1 / name).read_text()), load(VERSION_1 / name))
+
+
+def test_a_version_1_comparison_gives_the_figures_that_it_always_gave(tmp_path):
+    sample = VERSION_1 / "comparison"
+    folder = shutil.copytree(sample, tmp_path / "comparison")
+    rebuild(folder)
+    now, then = (json.loads((place / "comparison.json").read_bytes()) for place in (folder, sample))
+    for wording in ("answer", "warnings"):
+        del then["results"][wording]
+    assert holds(now, then)
+    assert len([*folder.rglob("report.html")]) == 5
+
+
+def test_every_value_of_a_version_1_timeline_is_kept():
+    folder = VERSION_1 / "comparison" / "001-auto"
+    read = json.loads(msgspec.json.encode(read_timeline(folder)))
+    assert holds(read, json.loads((folder / "timeline.json").read_bytes()))

@@ -13,16 +13,10 @@ from loadgen.plan import LoadPlan, Origin
 from testbed.errors import UserError
 from testbed.run.folder import new_folder, write_report
 from testbed.run.table import print_summary
+from tests.support.formats import VERSION_1, holds
 from tests.support.runs import a_record, a_run, record_run
 
-SAMPLE = Path(__file__).parent / "version-1"
-
-
-def holds(now, then):
-    """Later releases may add to a summary, and change nothing."""
-    if isinstance(then, dict):
-        return all(holds(now[key], value) for key, value in then.items())
-    return now == then
+SAMPLE = VERSION_1 / "run"
 
 
 def shown(folder, capsys):

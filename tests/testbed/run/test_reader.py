@@ -2,15 +2,15 @@ import csv
 import io
 import re
 import shutil
-from pathlib import Path
 
 import pytest
 
 from testbed.errors import UserError
 from testbed.run.reader import read_records, read_run
+from tests.support.formats import VERSION_1
 from tests.support.runs import a_record, a_run, record_run
 
-SAMPLE = Path(__file__).parent / "version-1"
+SAMPLE = VERSION_1 / "run"
 
 
 @pytest.fixture
