@@ -12,8 +12,8 @@ from router.core.trip import MAX_ATTEMPTS, MAX_HOPS, Ending, Outcome, Request, S
 
 _MIN_PACED_TOKENS = 4
 _MIN_TIMED_TOKENS = 32  # With fewer, the time to a first token is mostly overhead.
-# A server that fails at once looks idle and draws every request, so its blame cannot wait for a long reply.
-# A request counts as sound once another server has kept it this long, plus twice what its failure took.
+# A failing server's blame cannot wait for a long reply. A request counts as sound once another server has
+# kept it this long, plus twice what its failure took.
 _PATIENCE_S = 0.25
 
 
@@ -38,6 +38,7 @@ class LeafTrip:
         self._server: Server | None = None
         self._tried: list[Server] = []
         self._failed: list[Server] = []
+        self._unblamed: list[Server] = []
         self._owes_budget = False
         self._engine = self._pool.engine
         self._first_chunk_s = self._failure_s = 0.0
@@ -55,12 +56,12 @@ class LeafTrip:
         prefill = self._engine.prefill
         home, saved = self._warm_server(candidates) if self._home else (None, 0)
         saving_s = math.inf if leaf.settings.tuning.always_sticky else saved * prefill.scale * prefill.token_s
-        # A retry goes anywhere. By load it would go to the next server that fails at once, and so looks idle.
-        choices = 1 if self._failed else leaf.settings.tuning.choices
+        # A retry goes anywhere. By load it could go to the next server that fails at once, and so looks idle.
+        choices = 1 if self._unblamed else leaf.settings.tuning.choices
         server = pool.choose(candidates, choices, home, saving_s, leaf.rng)
 
-        if self._failed:
-            leaf.suspicions[self] = Suspicion(self._failed, _PATIENCE_S + 2 * self._failure_s)
+        if self._unblamed:
+            leaf.suspicions[self] = Suspicion(self._unblamed, _PATIENCE_S + 2 * self._failure_s)
         cached = self._common_tokens + (saved if server is home else 0)
         self.waiting = int(max(request.tokens - cached, 0) * prefill.scale)
         self._server, self._owes_budget = server, False
@@ -85,6 +86,8 @@ class LeafTrip:
         self.attempts += 1
         self._owes_budget = True
         self._failed.append(self._server)
+        self._unblamed.append(self._server)
+        self._server.bounced += 1
         self._failure_s = now - self._attempt.sent_at
         self._release(now)
 
@@ -113,7 +116,7 @@ class LeafTrip:
         """A server is blamed for a failure only once another has shown that the request was sound."""
         server, outcome = self._server, ending.outcome
         if server and outcome is Outcome.OK:
-            for culprit in self._failed:
+            for culprit in self._unblamed:
                 culprit.errors.record(now, failed=True)
             self._pool.errors.record(now, failed=False)
             server.errors.record(now, failed=False)
@@ -125,6 +128,8 @@ class LeafTrip:
         elif server and outcome is Outcome.ABANDONED and not ending.paced:
             self._learn_bound(now)
         self._release(now)
+        for culprit in self._failed:
+            culprit.bounced -= 1
         self._leaf.in_flight -= 1
 
     def _learn(self, now: float, ending: Ending) -> None:

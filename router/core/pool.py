@@ -89,7 +89,8 @@ class Pool:
         sample = _sample(candidates, choices, rng) if len(candidates) > choices else candidates
         if home and (not aversion.chances or home in candidates) and self._stays(home, saving_s, sample):
             return home
-        costs = [server.rif + server.waiting / _RUNNING_CHARGE_TOKENS for server in sample]
+        # A server that fails at once would look idle, and draw every request until it had been blamed.
+        costs = [s.rif + s.bounced + s.waiting / _RUNNING_CHARGE_TOKENS for s in sample]
         if slowness := self.paces.slowness:
             # While the pool has room, speed matters more than load. Once it is full, queues should be even.
             own = 1 + max(self.engine.estimator.model.knee - self.crew.load, 0) / 2

@@ -51,6 +51,7 @@ class Service:
         """Needs a running loop. Raises ConfigError, as `start` does."""
         _check_secrets(options, secrets)
         self._options = options
+        self._files = FileWatch(options.config, *options.tls)
         self._listener_tls, self._upstream_tls = options.tls.for_listener(), options.tls.for_upstreams()
         self.tier: Tier[Any]
         if options.role is Role.ROOT:
@@ -118,7 +119,6 @@ class Service:
         await listener.open(address, self._listener_tls if main else None)
 
     async def _keep_up(self) -> None:
-        files = FileWatch(self._options.config, *self._options.tls)
         while True:
             await asyncio.sleep(_UPKEEP_INTERVAL_S)
             try:
@@ -127,7 +127,7 @@ class Service:
                     call.review(now)
                 for listener in self._listeners:
                     listener.drop_slow_senders(now, self.tier.fleet.limits.receive_timeout_s)
-                if files.changed():
+                if self._files.changed():
                     self.reload()
             except Exception:
                 log.exception("upkeep failed")

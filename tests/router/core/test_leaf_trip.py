@@ -31,6 +31,21 @@ def test_a_small_cell_is_searched_whole_and_a_large_one_is_sampled():
     assert 10 < max(loads) <= 13  # One choice would give about 19.
 
 
+def test_a_server_that_fails_at_once_draws_no_more_than_its_share_before_it_is_blamed():
+    leaf, trips, bounced = leaf_with(4), [], 0
+    for _ in range(300):
+        trip, url = start(leaf)
+        if url == "s0":
+            bounced += 1
+            trip.failed(1, None)
+            assert trip.next(1)  # The retry budget lasts.
+        trips.append(trip)
+    assert bounced <= 100
+    for trip in trips:
+        trip.end(2, Ending())
+    assert leaf.servers["s0"].bounced == 0
+
+
 def test_tokens_stop_waiting_at_the_first_chunk():
     leaf = leaf_with(1)
     trip, url = start(leaf, request=Request("m", 900))
