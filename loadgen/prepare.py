@@ -108,7 +108,19 @@ def _cards(client: httpx.Client, origin: Origin, model: str | None) -> list[_Car
         raise LoadError(f"{url} did not answer with a list of models: is it OpenAI-compatible?") from error
     if not cards:
         raise LoadError(f"{url} lists no model: are its servers up?")
+    if model and all(card.id != model for card in cards) and _answers_to(client, origin, model):
+        return [_Card(model)]
     return cards
+
+
+def _answers_to(client: httpx.Client, origin: Origin, model: str) -> bool:
+    """A list can be wrong: before vLLM, sglang-router's has only "unknown"."""
+    body = {"model": model, "messages": [{"role": "user", "content": "Hi"}], "max_tokens": 1}
+    try:
+        url = f"{base_url(origin.url)}/v1/chat/completions"
+        return client.post(url, json=body, timeout=CONNECT_TIMEOUT_S).is_success
+    except (httpx.HTTPError, UnicodeError):
+        return False
 
 
 def _only_model(cards: list[_Card]) -> str:

@@ -1,5 +1,6 @@
 """How well each router routes, on emulated servers, with the same seeded arrivals for all."""
 
+import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -75,6 +76,7 @@ def _table(name: str, load: float, duration_s: float, seeds: range) -> str:
                 f"| {fmean(r.cache_hit_rate or 0 for r in runs):.0%} "
                 f"| {', '.join(f'{r.mean_s:.2f}' for r in runs)} |"
             )
+            print(name, load, lines[-1], file=sys.stderr)
     return "\n".join(lines)
 
 

@@ -39,12 +39,13 @@ def test_the_run_takes_the_only_model_the_smallest_context_and_every_engine():
     ],
 )
 def test_a_model_that_cannot_be_settled_is_explained(cards, model, cause):
-    with chat_stub(cards=cards) as stub, pytest.raises(LoadError, match=cause):
+    with chat_stub(lambda call: call.reply(404, {}), cards) as stub, pytest.raises(LoadError, match=cause):
         prepared(stub.url, model=model)
 
 
-def test_a_server_with_no_list_of_models_works_once_the_model_is_named():
-    with chat_stub(cards=None) as stub:
+@pytest.mark.parametrize("cards", [None, [{"id": "unknown"}]])
+def test_a_server_with_no_true_list_of_models_works_once_the_model_is_named(cards):
+    with chat_stub(cards=cards) as stub:
         assert prepared(stub.url, model="m").model == "m"
 
 
