@@ -117,6 +117,8 @@ class Poller:
         except (ValueError, RecursionError):
             return "/v1/models gave no list of models"
         self._leaf.on_models(monotonic(), self._server, cards)
+        if not cards:
+            return "/v1/models lists no model"
         self._due_at["/v1/models"] = monotonic() + _MODELS_INTERVAL_S
         return None
 
