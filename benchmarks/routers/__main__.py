@@ -38,11 +38,12 @@ def growth(rounds: int = 5) -> None:
 def latency(
     scenario: Annotated[list[str], typer.Option()] = list(quality.SCENARIOS),  # noqa: B006
     load: Annotated[list[float], typer.Option()] = [0.6, 0.85],  # noqa: B006
+    router: Annotated[list[str], typer.Option()] = list(quality.NAMES),  # noqa: B006
     duration: float = 90,
     seeds: int = 1,
 ) -> None:
     """Mean and p90 latency on unequal servers, and on multi-turn chat."""
-    quality.latency(scenario, load, duration, range(seeds))
+    quality.latency(scenario, load, router, duration, range(seeds))
 
 
 if __name__ == "__main__":

@@ -22,6 +22,7 @@ NAMES = (
     "vllm-router",
     "vllm-router power_of_two",
     "vllm-router round_robin",
+    "vllm-router sticky_least_loaded",
     "sglang-router",
     "sglang-router power_of_two",
     "haproxy roundrobin",
@@ -48,14 +49,16 @@ class Scenario(NamedTuple):
 SCENARIOS = {"unequal": Scenario("mixed", (1, 1, 0.5, 0.5)), "chat": Scenario("chat", (1, 1, 1, 1))}
 
 
-def latency(scenarios: list[str], loads: list[float], duration_s: float, seeds: range) -> None:
+def latency(
+    scenarios: list[str], loads: list[float], routers: list[str], duration_s: float, seeds: range
+) -> None:
     """The cases run side by side, each on servers of its own, since they mostly wait."""
     cases = [*product(scenarios, loads)]
-    tables = Parallel(len(cases))(delayed(_table)(name, load, duration_s, seeds) for name, load in cases)
+    tables = Parallel(len(cases))(delayed(_table)(*case, routers, duration_s, seeds) for case in cases)
     print(*tables, sep="\n\n")
 
 
-def _table(name: str, load: float, duration_s: float, seeds: range) -> str:
+def _table(name: str, load: float, routers: list[str], duration_s: float, seeds: range) -> str:
     scenario = SCENARIOS[name]
     rate = load * scenario.capacity_rps
     lines = [
@@ -63,12 +66,21 @@ def _table(name: str, load: float, duration_s: float, seeds: range) -> str:
         "| Router | Mean, s | p90, s | Errors | Cache hits | Each seed's mean, s |",
     ]
     with _servers(scenario.speeds) as urls:
-        for contender in NAMES:
+        for contender in routers:
             runs = []
             for seed in seeds:
                 with running(contender, urls, _MODEL) as router, tempfile.TemporaryDirectory() as folder:
                     origins = [Origin("a", router.url)]
-                    plan = LoadPlan(origins, scenario.workload, rate, duration_s, _MODEL, _SCALE, seed)
+                    plan = LoadPlan(
+                        origins,
+                        scenario.workload,
+                        rate,
+                        duration_s,
+                        _MODEL,
+                        _SCALE,
+                        seed,
+                        session_header=True,
+                    )
                     runs.append(run_load(plan, Path(folder)).overall)
             lines.append(
                 f"| {contender} | {fmean(r.mean_s for r in runs):.2f} | {fmean(r.p90_s for r in runs):.2f} "

@@ -129,7 +129,8 @@ class Front:
         """Only the prompt's tokens, which is the part that vllm-router's default policy asks for."""
         request = requests.parse(await http.read(), ChatRequest, self._settings.names)
         tokens = requests.encode_chat(request.messages, request.add_generation_prompt, self._engine)
-        return _json({"token_ids": tokens})
+        # It refuses ids beyond 32 bits, which the emulated engine's long words have.
+        return _json({"token_ids": [token % (2**31 - 1) for token in tokens]})
 
     async def _tokenize(self, http: web.Request) -> web.Response:
         request = requests.parse(await http.read(), TokenizeRequest, self._settings.names)
