@@ -93,7 +93,7 @@ class Poller:
                 else:
                     log.info("server ready", server=self._server.name)
             self._problem = problem
-            await self._pause(_HEALTH_INTERVAL_S)
+            await asyncio.sleep(self._stretched(_HEALTH_INTERVAL_S))
 
     async def _check(self) -> str | None:
         """What is wrong with the server, if anything. With no `/health`, its 404 shows that it lives."""
@@ -119,7 +119,7 @@ class Poller:
         self._leaf.on_models(monotonic(), self._server, cards)
         if not cards:
             return "/v1/models lists no model"
-        self._due_at["/v1/models"] = monotonic() + _MODELS_INTERVAL_S
+        self._put_off("/v1/models", _MODELS_INTERVAL_S)
         return None
 
     async def _watch_load(self) -> None:
@@ -130,7 +130,7 @@ class Poller:
                     pause_s = await self._ask_load()
                 except FAILURES:
                     self._leaf.on_load(monotonic(), self._server, 0, 0)  # The last answer is too old now.
-            await self._pause(pause_s)
+            await asyncio.sleep(self._stretched(pause_s))
 
     async def _ask_load(self) -> float:
         """Returns how long to wait before asking again."""
@@ -142,7 +142,7 @@ class Poller:
             status, page = await self._get("/metrics")
             counts = _GAUGES.findall(page) if status == 200 else []
             self._leaf.on_load(monotonic(), self._server, sum(map(int, counts)), 0)
-            self._due_at["/metrics"] = monotonic() + (_METRICS_INTERVAL_S if counts else _ABSENT_FOR_S)
+            self._put_off("/metrics", _METRICS_INTERVAL_S if counts else _ABSENT_FOR_S)
         return _HEALTH_INTERVAL_S
 
     async def _ask_agent(self) -> bool:
@@ -152,7 +152,7 @@ class Poller:
         try:
             reply = msgspec.json.decode(body if status == 200 else b"", type=_AgentReply)
         except (ValueError, RecursionError):
-            self._due_at["/dlb/probe"] = monotonic() + _ABSENT_FOR_S
+            self._put_off("/dlb/probe", _ABSENT_FOR_S)
             return False
         if len(self._cursors) >= _MAX_BOOTS:
             self._cursors.clear()
@@ -163,10 +163,13 @@ class Poller:
             self._leaf.on_load(now, self._server, reply.rif, reply.waiting_tokens)
         return reply.whole
 
-    async def _pause(self, interval_s: float) -> None:
+    def _stretched(self, interval_s: float) -> float:
         """What a large cell adds is random, so that its servers are not all asked in one instant."""
         excess = max(len(self._leaf.servers) / _FULL_SPEED_SERVERS - 1, 0)
-        await asyncio.sleep(interval_s * (1 + excess * self._leaf.rng.uniform(0.5, 1.5)))
+        return interval_s * (1 + excess * self._leaf.rng.uniform(0.5, 1.5))
+
+    def _put_off(self, path: str, interval_s: float) -> None:
+        self._due_at[path] = monotonic() + self._stretched(interval_s)
 
     def _is_due(self, path: str) -> bool:
         return monotonic() >= self._due_at.get(path, 0)
