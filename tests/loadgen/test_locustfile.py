@@ -71,7 +71,9 @@ def test_the_web_ui_shows_the_options_and_restarts_with_new_ones(locust, tmp_pat
     port = free_port()
     locust("--web-host", "127.0.0.1", "--web-port", port)
     with (
-        chat_stub() as stub,
+        chat_stub(
+            lambda call: call.answer() if call.body["model"] == "tiny" else call.reply(404, {})
+        ) as stub,
         httpx.Client(base_url=f"http://127.0.0.1:{port}", timeout=60, trust_env=False) as ui,
     ):
 

@@ -180,14 +180,6 @@ def test_token_ids_stand_for_their_text(client):
     assert text_of(client, prompt=tokens) == text_of(client, prompt=text)
 
 
-def test_a_chat_is_rendered_to_ids_that_vllm_router_can_hold(client, engine):
-    if engine == "vllm":
-        pytest.skip("this checks our imitation of vLLM's route")
-    ids = post(client, f"{CHAT}/render", messages=HELLO)["token_ids"]
-    assert len(ids) == post(client, "/tokenize", messages=HELLO)["count"]
-    assert max(ids) < 2**31
-
-
 def test_a_reply_ends_by_itself_unless_told_to_ignore_that(client):
     natural = post(client, CHAT, messages=HELLO, temperature=0)
     assert natural["choices"][0]["finish_reason"] == "stop"

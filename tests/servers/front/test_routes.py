@@ -75,6 +75,8 @@ def test_the_end_of_the_context_cuts_a_reply_short(client):
     assert (reply["usage"]["total_tokens"], reply["choices"][0]["finish_reason"]) == (100, "length")
 
 
-def test_a_rendered_chat_has_the_prompts_tokens(client):
+def test_a_rendered_chat_has_the_prompts_tokens_in_ids_that_vllm_router_can_hold(client):
     rendered = client.post("/v1/chat/completions/render", json=HELLO).json()["token_ids"]
-    assert rendered == client.post("/tokenize", json=HELLO).json()["tokens"]
+    tokens = client.post("/tokenize", json=HELLO).json()["tokens"]
+    assert max(rendered) < 2**31 < max(tokens)
+    assert all(short == token or token >= 2**31 for short, token in zip(rendered, tokens, strict=True))
