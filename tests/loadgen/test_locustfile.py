@@ -99,6 +99,7 @@ def test_the_web_ui_shows_the_options_and_restarts_with_new_ones(locust, tmp_pat
         start(model="absent")
         assert "absent" in wait_until(complaint)
         wait_until(lambda: ui.get("/stats/requests").json()["state"] == "stopped", "Locust to stop itself")
+        stub.requests.clear()  # Of the one that tried the absent model.
 
         for workload in ("sand", "boulder"):
             start(workload=workload, model="")
