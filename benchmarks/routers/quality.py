@@ -15,6 +15,7 @@ from benchmarks.routers.contenders import DLB, running, wait_for_answer, workspa
 from loadgen.workloads import CHAT_TURN, mean_lengths
 from servers.timing import Timing
 from testbed.load import LoadPlan, Origin, run_load
+from testbed.run.summary import Group
 from tests.support.waiting import free_port
 
 NAMES = (
@@ -67,21 +68,7 @@ def _table(name: str, load: float, routers: list[str], duration_s: float, seeds:
     ]
     with _servers(scenario.speeds) as urls:
         for contender in routers:
-            runs = []
-            for seed in seeds:
-                with running(contender, urls, _MODEL) as router, tempfile.TemporaryDirectory() as folder:
-                    origins = [Origin("a", router.url)]
-                    plan = LoadPlan(
-                        origins,
-                        scenario.workload,
-                        rate,
-                        duration_s,
-                        _MODEL,
-                        _SCALE,
-                        seed,
-                        session_header=True,
-                    )
-                    runs.append(run_load(plan, Path(folder)).overall)
+            runs = [_run(contender, urls, scenario.workload, rate, duration_s, seed) for seed in seeds]
             lines.append(
                 f"| {contender} | {fmean(r.mean_s for r in runs):.2f} | {fmean(r.p90_s for r in runs):.2f} "
                 f"| {sum(r.errors for r in runs)} of {sum(r.requests for r in runs)} "
@@ -90,6 +77,13 @@ def _table(name: str, load: float, routers: list[str], duration_s: float, seeds:
             )
             print(name, load, lines[-1], file=sys.stderr)
     return "\n".join(lines)
+
+
+def _run(contender: str, urls: list[str], workload: str, rate: float, duration_s: float, seed: int) -> Group:
+    with running(contender, urls, _MODEL) as router, tempfile.TemporaryDirectory() as folder:
+        origins = [Origin("a", router.url)]
+        plan = LoadPlan(origins, workload, rate, duration_s, _MODEL, _SCALE, seed, session_header=True)
+        return run_load(plan, Path(folder)).overall
 
 
 @contextmanager
