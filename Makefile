@@ -36,10 +36,10 @@ test-vllm: $(VENV)/.dev
 		echo "test-vllm skipped: the CPU build of vLLM needs Linux on an x86-64 processor with AVX2"; \
 	fi
 
-# Needs HAProxy from the system. BENCH=cpu runs one part.
+# Needs HAProxy from the system. BENCH=cpu runs one part. BENCH=workloads is one more, which needs no HAProxy.
 BENCH ?= cpu footprint growth latency
 bench: $(VENV)/.testbed $(PEERS)/bin/vllm-router
-	for part in $(BENCH); do PATH="$$PATH:$(PEERS)/bin" $(BIN)/python -m benchmarks.routers $$part || exit; done
+	for part in $(BENCH); do PATH="$$PATH:$(PEERS)/bin" $(BIN)/python -m benchmarks.routers $$part $(ARGS) || exit; done
 
 $(PEERS)/bin/vllm-router:
 	$(PYTHON) -m venv $(PEERS)

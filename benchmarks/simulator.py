@@ -1,12 +1,14 @@
 """Measures the simulator itself, for docs/simulation.md: its speed, its memory, and its error against M/M/c.
 
     python -m benchmarks.simulator
+    python -m benchmarks.simulator documents     # an hour of that workload on 100 emulated H100 pairs
 
 Speeds are for each second of CPU time, so that they depend less on what else the machine is doing.
 """
 
 import math
 import resource
+import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -15,11 +17,13 @@ from random import Random
 from msgspec.structs import replace
 
 from loadgen.arrivals import poisson
-from loadgen.workloads import Session, Turn
+from loadgen.sessions import Session, Turn
 from router.core.policy import Policy
 from router.core.settings import Settings, Tuning
+from testbed.fleet.spec import CellSpec, LoadSpec, TestbedSpec
 from testbed.sim.engines import Disaggregated
 from testbed.sim.experiments import EXPERIMENTS, QUICK
+from testbed.sim.from_file import case_of
 from testbed.sim.run import simulate
 from testbed.sim.scenario import Cell, Scenario
 
@@ -38,6 +42,19 @@ def speed(experiment, policy, duration_s, probe_interval_s):
 def peak_mib(duration_s):
     speed("baseline", "auto", duration_s, 0.1)
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def large_fleet(workload, duration_s):
+    """The mean latency at 80% of capacity, the CPU seconds that simulating it took, and the peak memory."""
+    load = LoadSpec(workload=workload, utilization=0.8, duration_s=duration_s)
+    case = case_of(TestbedSpec(cells={"a": CellSpec(servers=100, hardware=("qwen3-32b-2xh100",))}, load=load))
+    started_s = time.process_time()
+    result = simulate(case.scenario, case.contenders["auto"])
+    return (
+        f"{duration_s} s of {workload} at {case.scenario.demand_rps:g} requests a second: a mean of "
+        f"{result.mean_s:.2f} s, {result.errors} errors, {time.process_time() - started_s:.0f} s of CPU, "
+        f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MiB at the peak"
+    )
 
 
 def in_a_new_process(function, *args):
@@ -81,4 +98,8 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    for name in sys.argv[1:]:
+        for length_s in 1_200, 3_600:
+            print(in_a_new_process(large_fleet, name, length_s), flush=True)
+    if not sys.argv[1:]:
+        main()

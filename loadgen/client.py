@@ -11,6 +11,7 @@ from loadgen.stream import Failure, Reply, error_message
 
 MAX_IDLE_CONNECTIONS = 256
 MAX_ERROR_BYTES = 1 << 16
+MAX_WHOLE_BYTES = 1 << 24
 MAX_HEADER_CHARS = 200
 
 
@@ -34,9 +35,12 @@ class ChatClient:
         try:
             with client.stream("POST", self._url, content=body, headers=headers) as response:
                 _note_headers(response, record)
-                _check_head(response)
-                for data in response.iter_bytes():
-                    reply.feed(data, self._clock())
+                _check_head(response, streamed=record.streamed)
+                if record.streamed:
+                    for data in response.iter_bytes():
+                        reply.feed(data, self._clock())
+                else:
+                    reply.take_whole(_whole_body(response))
             reply.end()
         except httpx.HTTPError as error:
             if not reply.done:
@@ -55,13 +59,21 @@ class ChatClient:
             self._idle.pop().close()
 
 
-def _check_head(response: httpx.Response) -> None:
+def _check_head(response: httpx.Response, *, streamed: bool) -> None:
     if response.status_code != 200:
         body = next(response.iter_bytes(MAX_ERROR_BYTES), b"")
         raise Failure(f"http {response.status_code}", error_message(body))
     kind = response.headers.get("content-type", "").lower()
-    if "json" in kind or "html" in kind:
+    if streamed and ("json" in kind or "html" in kind):
         raise Failure("bad reply", f"expected an event stream, and got {kind}")
+
+
+def _whole_body(response: httpx.Response) -> bytes:
+    parts = response.iter_bytes(MAX_WHOLE_BYTES)
+    body = next(parts, b"")
+    if next(parts, None):
+        raise Failure("bad reply", "the reply is over 16 MiB long")
+    return body
 
 
 def _note_headers(response: httpx.Response, record: Record) -> None:

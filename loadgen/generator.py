@@ -15,15 +15,16 @@ import msgspec
 from gevent.event import Event
 from gevent.pool import Group
 
+from loadgen.access import client_headers
 from loadgen.client import ChatClient
 from loadgen.plan import LoadError
-from loadgen.prepare import trace_sha256
 from loadgen.prompts import words, words_after
 from loadgen.records import Record, Run
 from loadgen.schedule import schedule
+from loadgen.sessions import Session, Turn, clipped
 from loadgen.stream import Failure
 from loadgen.threads import in_thread
-from loadgen.workloads import Session, clipped
+from loadgen.traces.files import trace_sha256
 
 MAX_IN_FLIGHT = 8_000  # Locust asks the system for 10,000 open files.
 
@@ -35,6 +36,8 @@ class Generator:
         self._run = run
         self._on_record = on_record
         self._clients = [ChatClient(origin.url, self.now_s) for origin in plan.origins]
+        self._service_tiers = {part: plan.client(part).service_tier for part in plan.parts}
+        self._headers = {part: client_headers(plan.client(part)) for part in plan.parts}
         self._share = share
         self._playing = Group()
         self._begun = Event()
@@ -102,6 +105,7 @@ class Generator:
         name = session.session_id or str(number)
         named = session.session_id or run.plan.session_header
         headers = {"x-session-id": f"{run.salt}-{name}"} if named else {}
+        headers |= self._headers[session.workload]
         messages = []
         if prefix := session.prefix:
             messages.append({"role": "system", "content": words(prefix.tokens, run.salt, prefix.name)})
@@ -120,8 +124,9 @@ class Generator:
                 session=name,
                 turn=index,
                 latency_s=0,
+                streamed=turn.streamed,
             )
-            body = _body(run, messages, turn.output_tokens)
+            body = _body(run, messages, turn, self._service_tiers[session.workload])
             text = self._request(self._clients[session.origin], body, headers, record)
             if text is None:
                 messages.pop()  # The conversation goes on, or a failing fleet would get less load.
@@ -149,13 +154,16 @@ class Generator:
             self._on_record(record)
 
 
-def _body(run: Run, messages: list[dict[str, str]], output_tokens: int) -> bytes:
+def _body(run: Run, messages: list[dict[str, str]], turn: Turn, service_tier: str | None) -> bytes:
     body: dict[str, Any] = {
         "model": run.model,
         "messages": messages,
-        "max_tokens": output_tokens,
-        "stream": True,
-        "stream_options": {"include_usage": True},
+        "max_tokens": turn.output_tokens,
+        "stream": turn.streamed,
         "ignore_eos": True,
     }
+    if turn.streamed:
+        body["stream_options"] = {"include_usage": True}
+    if service_tier:
+        body["service_tier"] = service_tier
     return msgspec.json.encode({field: value for field, value in body.items() if field not in run.plan.omit})

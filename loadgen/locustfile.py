@@ -5,6 +5,7 @@ and their number does not matter: starting a test starts a generator that keeps 
 """
 
 import contextlib
+import copy
 import logging
 import os
 import socket
@@ -19,6 +20,7 @@ from locust.argument_parser import LocustArgumentParser
 from locust.env import Environment
 from locust.runners import LocalRunner, MasterRunner, WorkerRunner
 
+from loadgen.client_settings import parse_clients
 from loadgen.master import LoadTest
 from loadgen.messages import SUPERVISOR_FD, Order
 from loadgen.plan import DRAIN_S, OPTIONAL_FIELDS, LoadError, LoadPlan, Trace, parse_origins
@@ -29,6 +31,13 @@ from loadgen.worker import Worker
 from loadgen.workloads import WORKLOADS
 
 PROGRESS_INTERVAL_S = 0.2
+
+_CLIENT_OPTIONS = {
+    "--unstreamed": "The share of requests that are not streamed",
+    "--key-env": "The variable that holds the API key",
+    "--service-tier": "A service_tier to send, such as flex",
+    "--header": "NAME:VALUE of a header to send",
+}
 
 log = logging.getLogger("dlb")
 logging.getLogger("httpx").setLevel(logging.WARNING)  # It logs every request.
@@ -51,7 +60,7 @@ def add_options(parser: LocustArgumentParser) -> None:
         action = group.add_argument(flag, default=default, help=text, env_var=env_var, **more)
         vars(action)["include_in_web_ui"] = in_ui
 
-    option("--workload", "mixed", "The kind of requests", choices=WORKLOADS)
+    option("--workload", "mixed", "The kind of requests", choices=[*WORKLOADS])
     option("--rate", 1.0, "Requests a second, over all workers, whatever the number of users")
     option("--duration", 0.0, "Seconds for which requests arrive; 0 is until the test is stopped")
     option("--model", "", "The model, where several are served")
@@ -64,10 +73,34 @@ def add_options(parser: LocustArgumentParser) -> None:
     option("--trace", "", "A trace to replay, in place of the workload and the rate", in_ui=False)
     option("--trace-speed", 1.0, "How many times faster than it happened the trace is replayed")
     option("--trace-from", 0.0, "Seconds of the trace to skip")
+    option("--trace-rate", 0.0, "If above 0, the trace's requests are sent at random times, at this rate")
+    option(
+        "--trace-max-pause",
+        None,
+        "WEKA: the most seconds between a session's requests",
+        in_ui=False,
+        type=float,
+    )
+    option("--trace-stagger", 0.0, "WEKA: seconds from one session's start to the next's")
+    for flag, about in _CLIENT_OPTIONS.items():
+        option(flag, [], f"{about}. May be repeated, and begin with WORKLOAD=", in_ui=False, action="append")
     option("--runs-dir", "runs", "Where each test makes its folder", in_ui=False)
 
 
-def plan_from(options: Namespace, hosts: str, trace: str) -> LoadPlan:
+def plan_from(options: Namespace, hosts: str, at_start: Namespace) -> LoadPlan:
+    """A visitor to the web UI can change `options`, so no file or variable is named there."""
+    try:
+        clients = parse_clients(at_start.unstreamed, at_start.key_env, at_start.service_tier, at_start.header)
+    except ValueError as error:
+        raise LoadError(str(error)) from error
+    trace = Trace(
+        at_start.trace,
+        options.trace_speed,
+        options.trace_from,
+        options.trace_rate or None,
+        at_start.trace_max_pause,
+        options.trace_stagger,
+    )
     return LoadPlan(
         parse_origins(hosts.replace(",", " ").split(), options.weights),
         options.workload,
@@ -79,7 +112,8 @@ def plan_from(options: Namespace, hosts: str, trace: str) -> LoadPlan:
         drain_s=options.drain,
         session_header=options.session_header,
         omit=options.omit.replace(",", " ").split(),
-        trace=Trace(trace, options.trace_speed, options.trace_from) if trace else None,
+        trace=trace if trace.path else None,
+        clients=clients,
     )
 
 
@@ -92,9 +126,7 @@ class Controls:
         self._ending: gevent.Greenlet[Any, None] | None = None
         assert runner.environment.parsed_options
         self._options = runner.environment.parsed_options
-        self._trace: str = (
-            self._options.trace
-        )  # Read once, so that a visitor to the web UI cannot name a file.
+        self._at_start = copy.copy(self._options)
         self._asked: LoadPlan | None = None
         runner.register_message("dlb.batch", self._on_batch)
         events.test_start.add_listener(self._on_start)  # type: ignore[no-untyped-call]
@@ -130,7 +162,7 @@ class Controls:
             self._tell(str(error))
 
     def _plan(self) -> LoadPlan:
-        return plan_from(self._options, self._runner.environment.host or "", self._trace)
+        return plan_from(self._options, self._runner.environment.host or "", self._at_start)
 
     def _tell(self, message: str) -> None:
         """In the log, and under Exceptions in the UI."""

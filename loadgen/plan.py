@@ -7,6 +7,7 @@ from urllib.parse import urlsplit
 
 from msgspec import Struct
 
+from loadgen.client_settings import ALL, ClientSettings, stray_part
 from loadgen.workloads import WORKLOADS
 
 OPTIONAL_FIELDS = ("ignore_eos", "stream_options")
@@ -50,11 +51,14 @@ class Spikes(Struct, frozen=True):
 
 
 class Trace(Struct, frozen=True):
-    """A file of real requests. The plan's `scale` multiplies their lengths, and its duration ends them."""
+    """A file or a folder of real requests. The plan's `scale` multiplies their lengths."""
 
     path: str
     speed: float = 1.0  # At 2, an hour of it takes half an hour.
     from_s: float = 0.0  # Where the slice begins, in the trace's own seconds after its first request.
+    rate_rps: float | None = None  # If given, its requests arrive at random at this rate, not at their times.
+    max_pause_s: float | None = None  # This and the next are for a trace of sessions.
+    stagger_s: float = 0.0  # From the start of one to that of the next.
 
 
 class LoadPlan(Struct, frozen=True):
@@ -71,16 +75,29 @@ class LoadPlan(Struct, frozen=True):
     bursts: Sequence[Burst] = ()
     spikes: Sequence[Spikes] = ()
     trace: Trace | None = None  # With one, `workload` and `rate_rps` only describe it.
+    clients: dict[str, ClientSettings] = {}  # By part of the workload, or for ALL.
+
+    @property
+    def parts(self) -> list[str]:
+        """The names of the workloads that its requests are reported under."""
+        return [TRACE] if self.trace else [*WORKLOADS[self.workload].parts]
+
+    def client(self, part: str) -> ClientSettings:
+        usual = ClientSettings(
+            service_tier=None if self.trace else WORKLOADS[self.workload].service_tiers.get(part)
+        )
+        return self.clients.get(part, ClientSettings()).over(self.clients.get(ALL, usual)).over(usual)
 
 
 def check_plan(plan: LoadPlan) -> None:
     if plan.trace:
-        _check_positive("the speed", plan.trace.speed, MAX_SPEED)
-        _check_seconds("the start of the slice", plan.trace.from_s)
+        check_trace(plan.trace)
     elif plan.workload not in WORKLOADS:
         raise LoadError(f"unknown workload {plan.workload!r}: choose from {', '.join(WORKLOADS)}")
     else:
         _check_positive("the rate", plan.rate_rps, MAX_RATE_RPS)
+    if stray := stray_part(plan.clients, plan.parts):
+        raise LoadError(stray)
     _check_positive("the scale", plan.scale, MAX_SCALE)
     if plan.duration_s is not None:
         _check_positive("the duration", plan.duration_s)
@@ -101,6 +118,17 @@ def check_plan(plan: LoadPlan) -> None:
     events: list[Burst | Spikes] = [*plan.bursts, *plan.spikes]
     for event in events:
         _check_event(event, names)
+
+
+def check_trace(trace: Trace) -> None:
+    _check_positive("the speed", trace.speed, MAX_SPEED)
+    _check_seconds("the start of the slice", trace.from_s)
+    _check_seconds("the longest pause", trace.max_pause_s or 0)
+    _check_seconds("the time between sessions", trace.stagger_s)
+    if trace.rate_rps is not None:
+        _check_positive("the trace's rate", trace.rate_rps, MAX_RATE_RPS)
+        if trace.speed != 1:
+            raise LoadError("give a trace a speed or a rate, not both")
 
 
 def parse_origins(targets: Sequence[str], weights: str = "") -> list[Origin]:

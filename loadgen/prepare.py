@@ -1,6 +1,5 @@
 """From a plan to a run: ask each origin what it serves, and note what the run will be made on."""
 
-import hashlib
 import os
 import platform
 import re
@@ -15,9 +14,10 @@ import psutil
 from msgspec import Struct
 from msgspec.structs import replace
 
-from loadgen.access import CONNECT_TIMEOUT_S, new_client
+from loadgen.access import CONNECT_TIMEOUT_S, client_headers, new_client
 from loadgen.plan import TRACE, LoadError, LoadPlan, Origin, Trace, base_url, check_plan
 from loadgen.records import Run, printable
+from loadgen.traces.files import trace_sha256
 from loadgen.traces.replay import measure
 
 ENGINES = ("vllm", "torch", "emulated")
@@ -37,7 +37,9 @@ class _Cards(Struct):
 def prepare(plan: LoadPlan) -> Run:
     """Raises LoadError if the plan is unsound, or an origin cannot serve it."""
     check_plan(plan)
+    headers = [client_headers(plan.client(part)) for part in plan.parts]
     with new_client() as client:
+        client.headers.update(headers[0])
         listed = {o.name: _cards(client, o, plan.model) for o in plan.origins if o.weight}
     model = plan.model or _only_model([card for cards in listed.values() for card in cards])
     chosen = []
@@ -61,22 +63,13 @@ def prepare(plan: LoadPlan) -> Run:
     return run
 
 
-def trace_sha256(trace: Trace) -> str:
-    try:
-        with Path(trace.path).open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError as error:
-        raise LoadError(f"cannot read {printable(trace.path)}: {error.strerror}") from error
-
-
 def _add_trace(run: Run, trace: Trace) -> None:
     """Reads all of it now, so that a broken row cannot end a run halfway."""
     measures = measure(run.plan, run.max_model_len)
     run.plan = replace(run.plan, workload=TRACE, rate_rps=measures.rate_rps, duration_s=measures.duration_s)
     run.trace_sha256 = trace_sha256(trace)
-    run.facts["trace"] = (
-        f"{printable(Path(trace.path).name)}, from {trace.from_s:g} s, speed × {trace.speed:g}"
-    )
+    pace = "at random times" if trace.rate_rps else f"speed × {trace.speed:g}"
+    run.facts["trace"] = f"{printable(Path(trace.path).name)}, from {trace.from_s:g} s, {pace}"
     run.warnings += measures.notes
     if measures.too_long:
         run.warnings.append(

@@ -7,7 +7,7 @@ also by the rule of four characters to a token.
 from collections.abc import Sequence
 from random import Random
 
-from loadgen.workloads import Block
+from loadgen.sessions import Block
 
 _VOCABULARY = """
     act add age ago aid aim air all and any arm art ask bad bag bar bed big bit box boy bus but buy can cap

@@ -48,6 +48,7 @@ class Record(Struct, kw_only=True, gc=False):
     error: str = ""  # The cause, from a short list. Empty for a success.
     error_detail: str = ""
     request_id: str = ""
+    streamed: bool = True
 
 
 class Run(Struct, kw_only=True):

@@ -13,8 +13,9 @@ from msgspec.structs import replace
 
 from loadgen.arrivals import poisson
 from loadgen.plan import TRACE, Burst, LoadPlan, Spikes
+from loadgen.sessions import Session, merged
 from loadgen.traces.replay import opened
-from loadgen.workloads import Session, merged, sessions
+from loadgen.workloads import sessions
 
 # An endless stream like the plan's own, from a multiple of its rate and a seed.
 Supply = Callable[[float, int], Iterator[Session]]
@@ -30,7 +31,23 @@ def schedule(plan: LoadPlan) -> Iterator[Session]:
     def supply(multiple: float, seed: int) -> Iterator[Session]:
         return sessions(plan.workload, multiple * plan.rate_rps, weights, plan.scale, seed)
 
-    return _replayed(plan, weights) if plan.trace else _with_events(plan, supply(1, plan.seed), supply)
+    stream = _replayed(plan, weights) if plan.trace else _with_events(plan, supply(1, plan.seed), supply)
+    return _unstreamed(plan, stream) if plan.clients else stream
+
+
+def _unstreamed(plan: LoadPlan, stream: Iterator[Session]) -> Iterator[Session]:
+    """The draws are apart from all others, so a share changes nothing else about a run."""
+    rng, shares = (
+        Random(f"unstreamed {plan.seed}"),
+        {part: plan.client(part).unstreamed for part in plan.parts},
+    )
+    for session in stream:
+        if (share := shares[session.workload]) is None:
+            yield session
+        else:
+            yield replace(
+                session, turns=tuple(replace(t, streamed=rng.random() >= share) for t in session.turns)
+            )
 
 
 def _replayed(plan: LoadPlan, weights: Sequence[float]) -> Iterator[Session]:

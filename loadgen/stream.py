@@ -1,4 +1,4 @@
-"""Reads a streamed chat completion: its text, its timing, and whether it really succeeded."""
+"""Reads a chat completion, streamed or whole: its text, its timing, and whether it really succeeded."""
 
 import re
 from typing import Any
@@ -32,6 +32,7 @@ class _Delta(Struct):
 
 class _Choice(Struct):
     delta: _Delta | None = None
+    message: _Delta | None = None
     finish_reason: str | None = None
 
 
@@ -88,6 +89,14 @@ class Reply:
         if len(self._pending) > MAX_LINE_BYTES:
             raise Failure("bad reply", "a line of the stream is over 1 MiB long")
 
+    def take_whole(self, body: bytes) -> None:
+        """It does not show when its tokens were made."""
+        choices = self._read_chunk(body)
+        if not choices:
+            raise Failure("bad reply", "the reply has no choices")
+        self._parts = [choice.message.content or "" for choice in choices if choice.message]
+        self.done = True
+
     def end(self) -> None:
         """The body has ended. Some servers send no `[DONE]`, so a finish reason is enough."""
         if not (self.done or self._finished):
@@ -97,6 +106,16 @@ class Reply:
         if payload == b"[DONE]":
             self.done = True
             return
+        for choice in self._read_chunk(payload):
+            delta = choice.delta or _Delta()
+            if delta.content or delta.reasoning or delta.reasoning_content:
+                if self.first_token_s is None:
+                    self.first_token_s = now_s
+                self._chunks_with_text += 1
+                self._parts.append(delta.content or "")
+            self._last_token_s = now_s
+
+    def _read_chunk(self, payload: bytes) -> list[_Choice]:
         try:
             chunk = _decode_chunk(payload)
         except (msgspec.DecodeError, UnicodeError) as error:
@@ -106,18 +125,12 @@ class Reply:
         if chunk.error is not None:
             raise Failure("stream error", error_message(payload))
         for choice in chunk.choices or ():
-            delta = choice.delta or _Delta()
-            if delta.content or delta.reasoning or delta.reasoning_content:
-                if self.first_token_s is None:
-                    self.first_token_s = now_s
-                self._chunks_with_text += 1
-                self._parts.append(delta.content or "")
-            self._last_token_s = now_s
             if choice.finish_reason in ("abort", "error"):
                 raise Failure(
                     "aborted", f"the server ended the reply with finish_reason {choice.finish_reason}"
                 )
             self._finished |= bool(choice.finish_reason)
+        return chunk.choices or []
 
 
 def error_message(body: bytes) -> str:

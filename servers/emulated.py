@@ -1,4 +1,4 @@
-"""The emulated engine: the timing model on the real clock, with filler words for output."""
+"""The emulated engine: the model of vLLM's scheduler on the real clock, with filler words for output."""
 
 import asyncio
 import random
@@ -6,10 +6,10 @@ import time
 from dataclasses import dataclass
 
 from servers.engine import Generation, Load, block_keys
-from servers.timing import Batcher, Job, Timing
+from servers.scheduler import Job, Scheduler
+from servers.timing import Timing
 from servers.words import WordTokenizer, token_of
 
-MAX_MODEL_LEN = 131_072
 OPEN_ENDED_TOKENS = 64  # Where a reply ends when the client sets no limit.
 
 # Steps shorter than this reach a stream in groups, which bounds the CPU that a fast engine uses.
@@ -30,42 +30,40 @@ class EmulatedEngine:
     name = "emulated"
     tokenizer = WordTokenizer()
 
-    def __init__(self, timing: Timing, max_model_len: int | None = None) -> None:
-        self.max_model_len = max_model_len or MAX_MODEL_LEN
+    def __init__(self, timing: Timing) -> None:
+        self.max_model_len = timing.max_model_len
+        self.cache_tokens, self.block_tokens = timing.cache_tokens, timing.block_tokens
         self._timing = timing
-        self._batcher = Batcher(timing)
+        self._scheduler = Scheduler(timing)
         self._replies: dict[Generation, _Reply] = {}
         self._timer: asyncio.TimerHandle | None = None
 
     def submit(self, generation: Generation) -> None:
         tokens = _write_reply(generation)
-        block_tokens = self._batcher.timing.block_tokens
-        keys = block_keys(generation.prompt + tokens, generation.cache_salt, block_tokens)
-        job = Job(len(generation.prompt), len(tokens), keys)
+        keys = block_keys(generation.prompt + tokens, generation.cache_salt, self.block_tokens)
+        job = Job(len(generation.prompt), len(tokens), [(key, 1) for key in keys])
         now_s = self._catch_up()
         self._replies[generation] = _Reply(job, tokens)
-        self._batcher.submit(job, now_s)
+        self._scheduler.submit(job, now_s)
         self._set_timer(now_s)
 
     def cancel(self, generation: Generation) -> None:
         if generation in self._replies:
             now_s = self._catch_up()
             if reply := self._replies.pop(generation, None):
-                self._batcher.cancel(reply.job, now_s)
+                self._scheduler.cancel(reply.job, now_s)
             self._set_timer(now_s)
 
     def slow_down(self, factor: float) -> None:
         """From now on a step takes this many times its usual length."""
         now_s = self._catch_up()
-        self._batcher.retime(self._timing.faster(1 / factor), now_s)
+        self._scheduler.retime(self._timing.faster(1 / factor), now_s)
         self._set_timer(now_s)
 
     def load(self) -> Load:
-        now_s = self._tick()
-        running = self._batcher.running
-        tokens = sum(job.computed_tokens + self._batcher.generated(job, now_s) for job in running)
-        usage = min(1.0, tokens / max(1, self._batcher.timing.cache_tokens))
-        return Load(len(running), len(self._batcher.waiting), usage)
+        now_s, scheduler = self._tick(), self._scheduler
+        running, waiting = len(scheduler.running), len(scheduler.waiting)
+        return Load(running, waiting, scheduler.cache_usage(now_s), scheduler.preemptions)
 
     def close(self) -> None:
         if self._timer:
@@ -79,7 +77,7 @@ class EmulatedEngine:
     def _catch_up(self) -> float:
         """Hands over the tokens that are due, and returns the time."""
         now_s = time.monotonic()
-        self._batcher.advance(now_s)
+        self._scheduler.advance(now_s)
         for generation, reply in list(self._replies.items()):
             job, output = reply.job, generation.output
             if job.first_token_s is None:
@@ -89,9 +87,9 @@ class EmulatedEngine:
                 del self._replies[generation]
             elif output and not generation.watched:
                 continue
-            if due := reply.tokens[len(output) : self._batcher.generated(job, now_s)]:
+            if due := reply.tokens[len(output) : self._scheduler.generated(job, now_s)]:
                 output += due
-                generation.cached_tokens = job.cached_tokens
+                generation.cached_tokens = job.cached_tokens or 0
                 generation.progress.set()
         return now_s
 
@@ -99,9 +97,9 @@ class EmulatedEngine:
         self.close()
         if not self._replies:
             return
-        due_s = self._batcher.next_event_s
+        due_s = self._scheduler.next_event_s
         if any(generation.watched for generation in self._replies):
-            due_s = min(due_s, max(self._batcher.step_end_s(now_s), now_s + _MIN_TICK_S))
+            due_s = min(due_s, max(self._scheduler.step_end_s(now_s), now_s + _MIN_TICK_S))
         # The loop rounds to milliseconds: without the extra half it would wake early, and spin.
         self._timer = asyncio.get_running_loop().call_later(due_s - now_s + 0.0005, self._tick)
 

@@ -45,6 +45,7 @@ class Load:
     running: int = 0
     waiting: int = 0
     cache_usage: float = 0.0  # The tokens of running requests, as a share of the cache's size.
+    preemptions: int = 0  # Since the engine started.
 
 
 class Tokenizer(Protocol):
@@ -61,6 +62,8 @@ class Tokenizer(Protocol):
 class Engine(Protocol):
     name: str
     max_model_len: int
+    cache_tokens: int
+    block_tokens: int
 
     @property
     def tokenizer(self) -> Tokenizer: ...

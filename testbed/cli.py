@@ -25,6 +25,7 @@ COMMANDS = {
     "trace": "Describe a trace of real requests.",
     "link": "Relay TCP with a delay, to put distance between cells.",
     "compare": "Run policies side by side, and say which is best.",
+    "hardware": "List the models and GPUs that the emulated engine can stand in for.",
     "calibrate": "Fit the emulated engine to a real server.",
     "simulate": "Compare the policies on simulated fleets, as the paper does.",
     "migration": "Estimate what a change did to latency, from figures before and after it.",

@@ -75,6 +75,21 @@ def all_running(names: Sequence[str], servers: Sequence[str]) -> Iterator[dict[s
         yield {name: stack.enter_context(running(name, servers)) for name in names}
 
 
+@contextmanager
+def emulated_servers(flags: Sequence[Sequence[str]]) -> Iterator[list[str]]:
+    """One for each list of flags. Yields their URLs."""
+    with workspace() as (processes, _):
+        ports = [free_port() for _ in flags]
+        for port, own in zip(ports, flags, strict=True):
+            processes.start(
+                str(port), [*DLB, "server", "--engine=emulated", f"--listen=127.0.0.1:{port}", *own]
+            )
+        urls = [f"http://127.0.0.1:{port}" for port in ports]
+        for url in urls:
+            wait_for_answer(url, "emulated", processes)
+        yield urls
+
+
 def wait_for_answer(url: str, model: str, processes: Processes) -> None:
     body = {"model": model, "messages": [{"role": "user", "content": "Ready?"}], "max_tokens": 1}
     deadline = time.monotonic() + _START_PATIENCE_S
@@ -98,10 +113,9 @@ def _commands(name: str, port: int, servers: Sequence[str], folder: Path) -> lis
     if name == "dlb route":
         return [[*DLB, "route", f"--listen=127.0.0.1:{port}", *servers]]
     if name == "dlb root+leaf":
-        leaf, config = free_port(), folder / "fleet.yaml"
-        cell = {"leaves": [f"127.0.0.1:{leaf}"], "servers": list(servers)}
-        config.write_text(yaml.safe_dump({"version": 1, "cells": {"a": cell}}))
-        return [tier_command("root", config, "a", port), tier_command("leaf", config, "a", leaf)]
+        return _tiers({"a": servers}, port, folder)
+    if name == "dlb two cells":
+        return _tiers({"a": servers[: len(servers) // 2], "b": servers[len(servers) // 2 :]}, port, folder)
     if program == "haproxy":
         lines = (f"  server s{index} {url.removeprefix('http://')}\n" for index, url in enumerate(servers))
         (config := folder / "haproxy.cfg").write_text(
@@ -113,6 +127,19 @@ def _commands(name: str, port: int, servers: Sequence[str], folder: Path) -> lis
     listen = ["--host", "127.0.0.1", "--port", str(port)]
     metrics = ["--prometheus-host", "127.0.0.1", "--prometheus-port", str(free_port())]
     return [[*start, *listen, *metrics, *(["--policy", policy] if policy else []), "--worker-urls", *servers]]
+
+
+def _tiers(servers: dict[str, Sequence[str]], port: int, folder: Path) -> list[list[str]]:
+    """A root in cell `a`, and a leaf in each cell."""
+    leaves, config = {cell: free_port() for cell in servers}, folder / "fleet.yaml"
+    cells = {
+        cell: {"leaves": [f"127.0.0.1:{leaves[cell]}"], "servers": [*urls]} for cell, urls in servers.items()
+    }
+    config.write_text(yaml.safe_dump({"version": 1, "cells": cells}))
+    return [
+        tier_command("root", config, "a", port),
+        *(tier_command("leaf", config, *leaf) for leaf in leaves.items()),
+    ]
 
 
 def _sglang() -> list[str]:

@@ -2,8 +2,6 @@
 
 import sys
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from itertools import product
 from pathlib import Path
 from statistics import fmean
@@ -11,12 +9,12 @@ from typing import NamedTuple
 
 from joblib import Parallel, delayed
 
-from benchmarks.routers.contenders import DLB, running, wait_for_answer, workspace
-from loadgen.workloads import CHAT_TURN, mean_lengths
+from benchmarks.routers.contenders import emulated_servers, running
+from loadgen.workloads import mean_lengths
+from loadgen.workloads.synthetic import CHAT_TURN
 from servers.timing import Timing
 from testbed.load import LoadPlan, Origin, run_load
 from testbed.run.summary import Group
-from tests.support.waiting import free_port
 
 NAMES = (
     "dlb route",
@@ -42,9 +40,8 @@ class Scenario(NamedTuple):
     @property
     def capacity_rps(self) -> float:
         """With every slot full, and for chat with every earlier turn found in the cache."""
-        prompt, output = CHAT_TURN if self.workload == "chat" else mean_lengths(self.workload)
-        timing = Timing()
-        return sum(self.speeds) / (output * timing.step_s(_SLOTS) / _SLOTS + prompt / timing.prefill_rate)
+        lengths = CHAT_TURN if self.workload == "chat" else mean_lengths(self.workload)
+        return sum(self.speeds) * Timing(max_num_seqs=_SLOTS).capacity_rps(*lengths)
 
 
 SCENARIOS = {"unequal": Scenario("mixed", (1, 1, 0.5, 0.5)), "chat": Scenario("chat", (1, 1, 1, 1))}
@@ -66,7 +63,8 @@ def _table(name: str, load: float, routers: list[str], duration_s: float, seeds:
         f"Emulated, {name}, {load:.0%} load ({rate:.1f} requests a second)",
         "| Router | Mean, s | p90, s | Errors | Cache hits | Each seed's mean, s |",
     ]
-    with _servers(scenario.speeds) as urls:
+    flags = [[f"--max-num-seqs={_SLOTS}", f"--speed={speed * _SCALE}"] for speed in scenario.speeds]
+    with emulated_servers(flags) as urls:
         for contender in routers:
             runs = [_run(contender, urls, scenario.workload, rate, duration_s, seed) for seed in seeds]
             lines.append(
@@ -84,17 +82,3 @@ def _run(contender: str, urls: list[str], workload: str, rate: float, duration_s
         origins = [Origin("a", router.url)]
         plan = LoadPlan(origins, workload, rate, duration_s, _MODEL, _SCALE, seed, session_header=True)
         return run_load(plan, Path(folder)).overall
-
-
-@contextmanager
-def _servers(speeds: tuple[float, ...]) -> Iterator[list[str]]:
-    start = [*DLB, "server", "--engine=emulated", f"--max-num-seqs={_SLOTS}"]
-    with workspace() as (processes, _):
-        urls = []
-        for speed in speeds:
-            port = free_port()
-            processes.start(str(port), [*start, f"--listen=127.0.0.1:{port}", f"--speed={speed * _SCALE}"])
-            urls.append(f"http://127.0.0.1:{port}")
-        for url in urls:
-            wait_for_answer(url, _MODEL, processes)
-        yield urls

@@ -89,9 +89,16 @@ def skipped_note(skipped: Counter[str]) -> str:
 
 def rows(path: Path, columns: Columns, skipped: Counter[str]) -> Iterator[Row]:
     """Raises Broken. The rows that hold no data are counted in `skipped`, by their kind."""
+    with text_of(path) as text:
+        yield from _after_titles(text, columns, skipped)
+
+
+@contextlib.contextmanager
+def text_of(path: Path) -> Iterator[IO[str]]:
+    """Raises Broken if the file cannot be opened, or cannot be read on."""
     try:
         with _text(path) as text:
-            yield from _after_titles(text, columns, skipped)
+            yield text
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         cause = getattr(error, "strerror", None) or f"its compression is damaged or cut short ({error})"
         raise Broken(f"cannot read it: {cause}") from error

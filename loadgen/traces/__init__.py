@@ -1,5 +1,5 @@
-"""Traces of real traffic. `reader` gives a file's requests, and `replay` makes sessions of them.
+"""Traces of real traffic. `reader` gives a trace's requests, and `replay` makes sessions of them.
 
-Under the reader, `formats` names the columns, and `loadgen.tables` reads the rows. No step keeps more than a
-row, so memory does not grow with the file.
+Under the reader, `table` reads the formats that `formats` names, and `weka` reads folders of sessions. No
+step keeps more than a row or a session, so memory does not grow with the trace.
 """

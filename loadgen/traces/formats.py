@@ -1,4 +1,4 @@
-"""The four formats, each known by the names of its columns, in any order, case and punctuation."""
+"""The four formats of tables, each known by the names of its columns, in any order, case and punctuation."""
 
 from collections.abc import Collection
 from typing import NamedTuple

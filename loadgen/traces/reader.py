@@ -1,33 +1,16 @@
-"""A trace's requests in the order of its rows, and its totals."""
+"""The reader that suits a trace, and the trace's totals."""
 
-import functools
-import re
-from collections import Counter
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
 
 from msgspec import Struct
 
-from loadgen.plan import LoadError
+from loadgen.plan import LoadError, Trace
 from loadgen.records import printable
-from loadgen.tables.rows import Broken, Row, key, rows, skipped_note
-from loadgen.tables.spelling import Spelling
-from loadgen.traces.formats import BLOCKS, CHAT, COLUMNS, PARENT, SESSION, TIME, Format, format_of, mismatch
+from loadgen.traces.request import MAX_TIME_US
+from loadgen.traces.table import TableReader
+from loadgen.traces.weka import SessionReader, holds_sessions
 
-MAX_TOKENS = 100_000_000
-MAX_TIME_US = 2**61
-UNIX_TIMES_US = (10**15, 10**16)  # The years 2001 to 2286.
-
-
-class Request(NamedTuple):
-    at_us: int
-    prompt_tokens: int
-    output_tokens: int
-    hash_ids: str  # With spaces between.
-    block_tokens: int
-    chat: str  # Its name, which later requests of the same conversation have as their parent.
-    parent: str
+Reader = TableReader | SessionReader
 
 
 class Totals(Struct, frozen=True):
@@ -38,94 +21,14 @@ class Totals(Struct, frozen=True):
     output_tokens: int
 
 
-class Reader:
-    """One pass over a file. Iterating raises LoadError, with the line and the cause."""
-
-    format: Format  # Known from the first row on.
-
-    def __init__(self, path: Path) -> None:
-        self.name = printable(str(path))
-        self._path = path
-        self._skipped: Counter[str] = Counter()
-        self._resized = 0
-        self._kind_of_time = ""
-
-    def __iter__(self) -> Iterator[Request]:
-        requests = 0
-        try:
-            for index, row in enumerate(rows(self._path, COLUMNS, self._skipped)):
-                if index == 0:
-                    self._begin(row)
-                if request := self._request(row):
-                    requests += 1
-                    yield request
-        except Broken as error:
-            raise LoadError(error.within(self.name)) from error
-        if not requests:
-            raise LoadError("; ".join([f"{self.name}: it has no requests", *self.notes()]))
-
-    def notes(self) -> list[str]:
-        """What the user should hear of, once the file is read."""
-        notes = [skipped_note(self._skipped)] if self._skipped else []
-        if self._resized:
-            notes.append(
-                f"{self._resized:,} of its prompts have too many {BLOCKS} for {self.format.name}'s blocks of "
-                f"{self.format.block_tokens} tokens, so smaller blocks are assumed: is that the right format?"
-            )
-        return notes
-
-    def _begin(self, row: Row) -> None:
-        if not (format := format_of(row.cells)):
-            raise Broken(mismatch(row.cells), row.line)
-        self.format = format
-        self._spelling = Spelling(row.delimiter, functools.partial(_values, self._path, format))
-
-    def _request(self, row: Row) -> Request | None:
-        format = self.format
-        if row.delimiter is None and (own := format_of(row.cells)) and own is not format:
-            raise Broken(f"this row is of {own.name}, and the first is of {format.name}", row.line)
-        at_us = row.read(TIME, self._time_us)
-        prompt_tokens = row.read(format.prompt, self._count)
-        output_tokens = row.read(format.output, self._count)
-        if format.zero_is_failure and not output_tokens:
-            self._skipped["failed"] += 1
-            return None
-        hash_ids, block_tokens = [], format.block_tokens or 0
-        if block_tokens and row.cells.get(key(BLOCKS)):
-            hash_ids = row.read(BLOCKS, _ids)
-            while block_tokens > 1 and (len(hash_ids) - 1) * block_tokens > prompt_tokens:
-                block_tokens //= 2
-            self._resized += block_tokens != format.block_tokens
-        ids = printable(" ".join(hash_ids))
-        session = _name(row, SESSION)
-        chat, parent = session or _name(row, CHAT), session or _name(row, PARENT)
-        return Request(at_us, prompt_tokens, output_tokens, ids, block_tokens, chat, parent)
-
-    def _number(self, value: Any) -> float | None:
-        if type(value) in (int, float):
-            return value if abs(value) < 2**63 else None
-        if not isinstance(value, str):
-            return None
-        return float(value) if value.isdecimal() else self._spelling.number(value)
-
-    def _count(self, value: Any) -> int:
-        number = self._number(value)
-        if number is None or not 0 <= number <= MAX_TOKENS or number % 1:
-            raise ValueError(f"is not a whole number from 0 to {MAX_TOKENS:,}")
-        return int(number)
-
-    def _time_us(self, value: Any) -> int:
-        if ":" not in str(value) and (number := self._number(value)) is not None:
-            at_us, kind = number * (self.format.time_unit_us or _unix_unit_us(number)), "a number"
-        else:
-            at_us, zoned = self._spelling.moment_us(str(value))
-            kind = "a date with a zone" if zoned else "a date with no zone"
-        self._kind_of_time = self._kind_of_time or kind
-        if kind != self._kind_of_time:
-            raise ValueError(f"is {kind}, and the first row has {self._kind_of_time}: write them all alike")
-        if not abs(at_us) < MAX_TIME_US:
-            raise ValueError(f"is too large for a time of {self.format.name}")
-        return round(at_us)
+def reader_of(trace: Trace) -> Reader:
+    """Iterating it raises LoadError, with the place and the cause."""
+    path = Path(trace.path)
+    if holds_sessions(path):
+        return SessionReader(path, trace.max_pause_s, trace.stagger_s)
+    if trace.max_pause_s is not None or trace.stagger_s:
+        raise LoadError(f"{printable(trace.path)}: only a trace of sessions has pauses to cap, or a stagger")
+    return TableReader(path)
 
 
 def totals(reader: Reader) -> Totals:
@@ -136,32 +39,4 @@ def totals(reader: Reader) -> Totals:
         prompt_tokens += request.prompt_tokens
         output_tokens += request.output_tokens
         first_us, last_us = min(first_us, request.at_us), max(last_us, request.at_us)
-    return Totals(reader.format.name, requests, (last_us - first_us) / 1e6, prompt_tokens, output_tokens)
-
-
-def _values(path: Path, format: Format) -> Iterator[tuple[str, str, str]]:
-    """Only those that are text, as a number of JSON says nothing about how text is spelled."""
-    for row in rows(path, COLUMNS, Counter()):
-        cells = (row.cells.get(key(column)) for column in format.required)
-        time, prompt, output = (cell.strip() if isinstance(cell, str) else "" for cell in cells)
-        yield time, prompt, output
-
-
-def _unix_unit_us(time: float) -> float:
-    for unit_us in (1e6, 1e3, 1, 1e-3):
-        if UNIX_TIMES_US[0] <= time * unit_us < UNIX_TIMES_US[1]:
-            return unit_us
-    raise ValueError("is a number of no known unit: write dates as in 2023-11-16 18:15:46.68, or Unix times")
-
-
-def _ids(value: Any) -> list[str]:
-    if isinstance(value, str):
-        return re.findall(r"[^\s,;\[\]'\"]+", value)
-    if not isinstance(value, list) or not set(map(type, value)) <= {int, str, float}:
-        raise ValueError("is not a list of ids")
-    return [str(item).removesuffix(".0") for item in value]
-
-
-def _name(row: Row, column: str) -> str:
-    value = row.cells.get(key(column))
-    return "" if value is None else printable(str(value)).strip().removesuffix(".0")
+    return Totals(reader.format_name, requests, (last_us - first_us) / 1e6, prompt_tokens, output_tokens)

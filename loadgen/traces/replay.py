@@ -11,20 +11,22 @@ import math
 import sqlite3
 from collections import OrderedDict
 from collections.abc import Iterator
-from pathlib import Path
 from random import Random
 
 from msgspec import Struct
 from xxhash import xxh3_64_intdigest
 
+from loadgen.arrivals import poisson
 from loadgen.plan import MAX_RATE_RPS, TRACE, LoadError, LoadPlan, Trace
-from loadgen.traces.reader import MAX_TIME_US, Reader, Request
-from loadgen.workloads import Block, Lengths, Session, Turn, clipped, rounded_turn
+from loadgen.sessions import Block, Lengths, Session, Turn, clipped_turn, rounded_turn
+from loadgen.traces.reader import reader_of
+from loadgen.traces.request import MAX_TIME_US, Request
 
 MAX_CONVERSATIONS = 20_000  # Requests that are remembered, for a later one to continue.
 SAMPLE_SIZE = 1_000
 
 _COLUMNS = ", ".join(Request._fields)
+_IN_ORDER = f"order by {_COLUMNS}"
 
 
 class Measures(Struct, frozen=True):
@@ -32,22 +34,20 @@ class Measures(Struct, frozen=True):
 
     requests: int
     duration_s: float
+    rate_rps: float
     mean: Lengths
     too_long: int  # For the model's context.
     notes: list[str]
-
-    @property
-    def rate_rps(self) -> float:
-        return self.requests / self.duration_s
 
 
 class Slice:
     def __init__(self, plan: LoadPlan, trace: Trace, table: sqlite3.Connection) -> None:
         self._plan, self._speed, self._table = plan, trace.speed, table
-        self._reader = Reader(Path(trace.path))
+        self._reader = reader_of(trace)
         self._first_us, self._last_us = MAX_TIME_US, -MAX_TIME_US
         from_us = round(min(trace.from_s * 1e6, MAX_TIME_US))
-        for_us = round(min((plan.duration_s or math.inf) * trace.speed * 1e6, MAX_TIME_US))
+        length_s = math.inf if trace.rate_rps else (plan.duration_s or math.inf) * trace.speed
+        for_us = round(min(length_s * 1e6, MAX_TIME_US))
         table.execute(f"create table requests ({_COLUMNS})")
         places = ", ".join("?" * len(Request._fields))
         table.executemany(f"insert into requests values ({places})", self._read(from_us + for_us))
@@ -60,8 +60,12 @@ class Slice:
                 f"{self._reader.name}: the slice from {trace.from_s:g} s has no requests; "
                 f"the trace lasts {length_s:,.1f} s"
             )
-        self.duration_s = min(plan.duration_s or math.inf, math.floor(self._seconds(self._last_us)) + 1)
-        self.rate_rps: float = self._requests / self.duration_s
+        self._retimed = bool(trace.rate_rps)
+        if trace.rate_rps:
+            self.duration_s: float = plan.duration_s or self._requests / trace.rate_rps
+        else:
+            self.duration_s = min(plan.duration_s or math.inf, math.floor(self._seconds(self._last_us)) + 1)
+        self.rate_rps: float = trace.rate_rps or self._requests / self.duration_s
         if self.rate_rps > MAX_RATE_RPS:
             raise LoadError(f"{self._reader.name}: over {MAX_RATE_RPS:,} requests a second: lower the speed")
 
@@ -71,7 +75,7 @@ class Slice:
         rng = Random(plan.seed)
         cumulative = list(itertools.accumulate(origin.weight for origin in plan.origins))
         conversations: OrderedDict[str, tuple[int, int]] = OrderedDict()
-        for number, request in enumerate(map(Request._make, self._select(_COLUMNS, f"order by {_COLUMNS}"))):
+        for number, (at_s, request) in enumerate(self._at_random() if self._retimed else self._as_traced()):
             (origin,) = rng.choices(range(len(cumulative)), cum_weights=cumulative)
             conversation, origin = conversations.get(request.parent, (number, origin))
             if request.chat:
@@ -80,29 +84,53 @@ class Slice:
                 if len(conversations) > MAX_CONVERSATIONS:
                     conversations.popitem(last=False)
             yield Session(
-                self._seconds(request.at_us),
+                at_s,
                 origin,
                 TRACE,
-                (self._turn(request.prompt_tokens, request.output_tokens),),
+                (self._turn(request.prompt_tokens, request.output_tokens, request.streamed),),
                 session_id=f"trace-{conversation}" if plan.session_header else None,
                 blocks=tuple(_blocks(request, plan.scale)),
             )
 
     def sample(self) -> list[Turn]:
         """The lengths of its first requests."""
-        first = self._select("prompt_tokens, output_tokens", f"order by {_COLUMNS} limit {SAMPLE_SIZE}")
+        first = self._select("prompt_tokens, output_tokens", f"{_IN_ORDER} limit {SAMPLE_SIZE}")
         return list(itertools.starmap(self._turn, first))
 
     def measures(self, max_model_len: int | None) -> Measures:
         prompt_tokens = output_tokens = too_long = 0
         for turn in itertools.starmap(self._turn, self._select("prompt_tokens, output_tokens")):
-            (sent,) = clipped(Session(0, 0, TRACE, (turn,)), max_model_len).turns if max_model_len else [turn]
+            sent = clipped_turn(turn, max_model_len)
             prompt_tokens += sent.prompt_tokens
             output_tokens += sent.output_tokens
             too_long += sent != turn
         mean = Lengths(prompt_tokens / self._requests, output_tokens / self._requests)
         notes = [f"{self._reader.name}: {note}" for note in self._reader.notes()]
-        return Measures(self._requests, self.duration_s, mean, too_long, notes)
+        return Measures(self._requests, self.duration_s, self.rate_rps, mean, too_long, notes)
+
+    def _as_traced(self) -> Iterator[tuple[float, Request]]:
+        return ((self._seconds(request.at_us), request) for request in self._in_order())
+
+    def _at_random(self) -> Iterator[tuple[float, Request]]:
+        """Poisson arrivals, for ever. Requests that share prefixes keep their order, from one that the seed
+        picks, so that a conversation's turns still follow each other. Any others are drawn at random.
+        """
+        rng = Random(f"retimed {self._plan.seed}")
+        (shares_prefixes,) = next(self._select("max(hash_ids != '')"))
+        if shares_prefixes:
+            laps = (self._in_order() for _ in itertools.count())
+            requests: Iterator[Request] = itertools.chain(
+                self._in_order(rng.randrange(self._requests)), itertools.chain.from_iterable(laps)
+            )
+        else:
+            self._table.execute(f"create table drawn as {_query(_COLUMNS, _IN_ORDER)}", self._bounds_us)
+            query = "select * from drawn where rowid = ?"
+            rows = (self._table.execute(query, [rng.randint(1, self._requests)]) for _ in itertools.count())
+            requests = map(Request._make, map(next, rows))
+        return zip((at_s for at_s, _ in poisson(self.rate_rps, [1], rng)), requests, strict=True)
+
+    def _in_order(self, skipped: int = 0) -> Iterator[Request]:
+        return map(Request._make, self._select(_COLUMNS, f"{_IN_ORDER} limit -1 offset {skipped}"))
 
     def _read(self, reach_us: int) -> Iterator[Request]:
         """Leaves out what is past the slice already, since a later row can only move the slice earlier."""
@@ -113,14 +141,14 @@ class Slice:
                 yield request
 
     def _select(self, columns: str, order: str = "") -> sqlite3.Cursor:
-        query = f"select {columns} from requests where at_us >= ? and at_us < ? {order}"
-        return self._table.execute(query, self._bounds_us)
+        return self._table.execute(_query(columns, order), self._bounds_us)
 
     def _seconds(self, at_us: int) -> float:
         return (at_us - self._zero_us) / 1e6 / self._speed
 
-    def _turn(self, prompt_tokens: int, output_tokens: int) -> Turn:
-        return rounded_turn(prompt_tokens * self._plan.scale, output_tokens * self._plan.scale)
+    def _turn(self, prompt_tokens: int, output_tokens: int, streamed: bool = True) -> Turn:
+        scale = self._plan.scale
+        return rounded_turn(prompt_tokens * scale, output_tokens * scale, streamed=bool(streamed))
 
 
 @contextlib.contextmanager
@@ -142,6 +170,11 @@ def opened(plan: LoadPlan) -> Iterator[Slice]:
 def measure(plan: LoadPlan, max_model_len: int | None = None) -> Measures:
     with opened(plan) as part:
         return part.measures(max_model_len)
+
+
+def _query(columns: str, order: str) -> str:
+    """Of the slice, whose bounds are its parameters."""
+    return f"select {columns} from requests where at_us >= ? and at_us < ? {order}"
 
 
 def _blocks(request: Request, scale: float) -> Iterator[Block]:

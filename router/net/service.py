@@ -2,9 +2,7 @@
 
 import asyncio
 import gc
-import resource
 import signal
-from contextlib import suppress
 from enum import StrEnum
 from pathlib import Path
 from time import monotonic
@@ -13,6 +11,7 @@ from typing import Any, NamedTuple
 import uvloop
 
 from router.config.address import Address
+from router.config.descriptors import raise_descriptor_limit
 from router.config.document import ConfigError
 from router.config.fleet import Fleet, load_fleet
 from router.config.secrets import Secrets, Tls
@@ -151,9 +150,7 @@ def _check_secrets(options: Options, secrets: Secrets) -> None:
 def run(options: Options, fleet: Fleet) -> None:
     """Runs a router until a signal stops it. Raises ConfigError if it cannot start."""
     start_logging()
-    with suppress(ValueError, OSError):  # Each stream takes two descriptors, and the usual limit is 1,024.
-        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 2**20), most))
+    raise_descriptor_limit()
     gc.freeze()  # The modules' objects live for ever, and looking through them stalls every stream.
     gc.set_threshold(10_000)
     uvloop.run(_serve(options, fleet))

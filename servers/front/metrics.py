@@ -31,6 +31,18 @@ class Metrics:
         self._running = gauge("num_requests_running", "Requests in the batch")
         self._waiting = gauge("num_requests_waiting", "Requests in the queue")
         self._cache_usage = gauge("kv_cache_usage_perc", "Running requests' tokens, as a share of the cache")
+        self._preemptions = counter("num_preemptions", "Running requests that lost their KV memory")
+        self._preemptions_counted = 0
+        cache = {
+            "block_size": engine.block_tokens,
+            "enable_prefix_caching": engine.cache_tokens >= engine.block_tokens,
+            "engine": 0,
+            "kv_cache_size_tokens": engine.cache_tokens - engine.cache_tokens % engine.block_tokens,
+            "num_gpu_blocks": engine.cache_tokens // engine.block_tokens,
+        }
+        Gauge("vllm:cache_config_info", f"The cache's settings {note}", cache, registry=registry).labels(
+            **cache
+        ).set(1)
         self._queries = counter("prefix_cache_queries", "Prompt tokens looked up in the prefix cache")
         self._hits = counter("prefix_cache_hits", "Prompt tokens found in the prefix cache")
         self._prompt_tokens = counter("prompt_tokens", "Prompt tokens, cached or not")
@@ -61,4 +73,6 @@ class Metrics:
         self._running.set(load.running)
         self._waiting.set(load.waiting)
         self._cache_usage.set(load.cache_usage)
+        self._preemptions.inc(load.preemptions - self._preemptions_counted)
+        self._preemptions_counted = load.preemptions
         return prometheus_client.generate_latest(self._registry)

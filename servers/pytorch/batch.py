@@ -1,4 +1,4 @@
-"""Continuous batching with chunked prefill and a prefix cache: the schedule that `timing` models."""
+"""Continuous batching with chunked prefill and a prefix cache: as in `scheduler`, with no limit on memory."""
 
 from collections import deque
 from dataclasses import dataclass
@@ -7,8 +7,8 @@ from typing import Literal
 import torch
 
 from servers.engine import Generation, Load, block_keys
+from servers.prefix_cache import PrefixCache
 from servers.pytorch.model import Chunk, History, PackedModel, sample
-from servers.timing import PrefixCache
 
 BLOCK_TOKENS = 16
 

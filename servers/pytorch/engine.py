@@ -14,7 +14,7 @@ import torch
 from transformers.utils.logging import disable_progress_bar
 
 from servers.engine import Generation, Load
-from servers.pytorch.batch import Batch, Token
+from servers.pytorch.batch import BLOCK_TOKENS, Batch, Token
 from servers.pytorch.model import PackedModel
 from servers.pytorch.tokenizer import ModelTokenizer
 from servers.settings import Settings, StartError
@@ -35,11 +35,13 @@ class TorchEngine:
         if self.max_model_len > model.max_positions:
             raise StartError(f"--max-model-len is over the {model.max_positions} tokens of {settings.model}")
         max_num_seqs, step_tokens, cache_bytes = _DEFAULTS[device]
+        given_tokens, self.block_tokens = settings.cache_tokens, BLOCK_TOKENS
+        self.cache_tokens = cache_bytes // model.token_bytes if given_tokens is None else given_tokens
         self._batch = Batch(
             model,
             settings.max_num_seqs or max_num_seqs,
             settings.max_num_batched_tokens or step_tokens,
-            cache_bytes // model.token_bytes if settings.cache_tokens is None else settings.cache_tokens,
+            self.cache_tokens,
         )
         self._unfinished: set[Generation] = set()
         self._orders: SimpleQueue[Callable[[], None] | None] = SimpleQueue()  # Two for a request, at most.

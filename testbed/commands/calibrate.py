@@ -1,26 +1,33 @@
 """`dlb calibrate`: fit the emulated engine to a real server."""
 
 import asyncio
+import os
+import shlex
 import sys
+from dataclasses import replace
+from pathlib import Path
 from typing import Annotated, Literal
 
 import msgspec
 import typer
 
 from loadgen.plan import MAX_SCALE, LoadError, base_url
-from loadgen.records import pretty_json, printable
+from loadgen.records import pretty_json, printable, write_whole
 from loadgen.workloads import mean_lengths
+from router.config.descriptors import raise_descriptor_limit
 from router.config.document import ConfigError
 from servers.timing import Timing
 from testbed.errors import RunError, UserError, user_errors
-from testbed.fleet.calibration import Trial, fit, plan_batches, time_batches, try_out
-from testbed.fleet.gauge import Target, asking, list_models
+from testbed.fleet.gauge import Target, asking, list_models, published_cache, template_tokens
 from testbed.fleet.launch import say
 from testbed.fleet.options import check_duration
+from testbed.hardware import calibration
+from testbed.hardware.calibration import Trial
+from testbed.hardware.fitting import FREE_OF_COST
+from testbed.hardware.profile import Profile, profile_of
 from testbed.run.wording import duration as shown
 from testbed.run.wording import rate
 
-TRIAL_UTILIZATION = 0.6
 TOLERATED_ERROR = 0.15
 
 
@@ -47,6 +54,20 @@ def command(
     ] = "mixed",
     scale: Annotated[float, typer.Option(metavar="X", help="Multiplies those lengths.")] = 1.0,
     duration: Annotated[float, typer.Option(metavar="S", help="Seconds of load that test the fit.")] = 60,
+    save: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="Also measure long prompts, and write a file that --hardware takes."
+        ),
+    ] = None,
+    cache_tokens: Annotated[
+        int | None,
+        typer.Option(min=128, metavar="N", help="With --save: the size of KV memory, if /metrics lacks it."),
+    ] = None,
+    max_num_batched_tokens: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="N", help="With --save: the tokens in a step. By default fitted."),
+    ] = None,
     json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
 ) -> None:
     """Measure a real server, and print a testbed file whose emulated servers behave like it.
@@ -57,35 +78,92 @@ def command(
     check_duration(duration)
     if not 0 < scale <= MAX_SCALE:
         raise UserError(f"--scale takes a number above 0 and up to {MAX_SCALE:,}, not {scale:g}")
+    if not save and (cache_tokens or max_num_batched_tokens):
+        raise UserError("--cache-tokens and --max-num-batched-tokens need --save")
+    if save and (os.path.isdir(save) or not os.access(save.parent, os.W_OK)):  # noqa: PTH112 (never raises)
+        raise UserError(
+            f"cannot write {printable(str(save))}: give a file in a folder that can be written to"
+        )
     with user_errors(LoadError, ConfigError, RunError):
         url = base_url(url)
-        served = [card.id for card in asyncio.run(list_models(url))]
+        served = {card.id: card for card in asyncio.run(list_models(url))}
     if (model := model or next(iter(served), "")) not in served:
-        raise UserError(f"{url} serves {printable(', '.join(served[:10])) or 'no model'}, not {model!r}")
-    found = asyncio.run(_calibrate(Target(url, model, max_num_seqs), workload, scale, duration))
+        raise UserError(f"{url} serves {printable(', '.join([*served][:10])) or 'no model'}, not {model!r}")
+    raise_descriptor_limit()
+    target = Target(url, model, max_num_seqs)
+    sizes = _sizes(target, served[model].max_model_len, cache_tokens) if save else None
+    found, profile = asyncio.run(_calibrate(target, workload, scale, duration, sizes, max_num_batched_tokens))
     if json:
         sys.stdout.buffer.write(pretty_json(found))
     else:
         print(_as_yaml(found))
-    if abs(found.test.predicted_mean_s / found.test.measured_mean_s - 1) > TOLERATED_ERROR:
+    if save and profile:
+        _save(profile, save)
+    if (profile.error.worst if profile and profile.error else abs(found.test.error)) > TOLERATED_ERROR:
         say("Warning: the fit predicts badly. Check --max-num-seqs, and that nothing else uses the server.")
 
 
-async def _calibrate(target: Target, workload: str, scale: float, duration_s: float) -> Calibration:
-    async with asking(target) as ask:
-        measured_s = await time_batches(ask, plan_batches(target.batch, mean_lengths(workload, scale)), say)
-        timing, error = fit(measured_s, Timing(max_num_seqs=target.batch))
-        say(f"Testing the fit on {duration_s:g} s of random arrivals")
-        trial = await try_out(ask, timing, workload, scale, TRIAL_UTILIZATION, duration_s)
-    return Calibration(
-        model=target.model,
+def _sizes(target: Target, max_model_len: int | None, cache_tokens: int | None) -> Timing:
+    """What the server says of itself, which no fit need find."""
+    published_tokens, block_tokens = asyncio.run(published_cache(target.url))
+    sizes = replace(
+        FREE_OF_COST,
         max_num_seqs=target.batch,
-        decode_rate=timing.decode_rate,
-        batch_rate=timing.batch_rate,
-        prefill_rate=timing.prefill_rate,
-        fit_error=error,
-        test=trial,
+        max_model_len=max_model_len or FREE_OF_COST.max_model_len,
+        block_tokens=block_tokens or FREE_OF_COST.block_tokens,
     )
+    if tokens := cache_tokens or published_tokens:
+        return sizes.with_memory(tokens)
+    say("Warning: the server does not publish the size of its KV memory, so it is taken to have no limit.")
+    return sizes
+
+
+async def _calibrate(
+    target: Target, workload: str, scale: float, duration_s: float, sizes: Timing | None, budget: int | None
+) -> tuple[Calibration, Profile | None]:
+    """With `sizes`, a profile is fitted too, to the same batches and some of long prompts."""
+    async with asking(target) as ask:
+        batches = calibration.typical_batches(target.batch, mean_lengths(workload, scale))
+        measured_s = await calibration.time_batches(ask, batches, say)
+        rates = calibration.fit_rates(measured_s, target.batch)
+        say(f"Testing the fit on {duration_s:g} s of random arrivals")
+        rate_rps, typical = calibration.typical_arrivals(rates.timing, workload, scale, duration_s)
+        typical_s = await calibration.measured_mean_s(ask, typical)
+        found = Calibration(
+            model=target.model,
+            max_num_seqs=target.batch,
+            decode_rate=1 / rates.timing.base_s,
+            batch_rate=1 / rates.timing.decode_token_s,
+            prefill_rate=1 / rates.timing.prompt_token_s,
+            fit_error=rates.typical_error,
+            test=Trial(
+                rate_rps, len(typical), typical_s, calibration.predicted_mean_s(rates.timing, typical)
+            ),
+        )
+        if sizes is None:
+            return found, None
+        longest = calibration.longest_request(rates.timing, sizes.max_model_len)
+        measured_s |= await calibration.time_batches(
+            ask, calibration.long_batches(longest, target.batch), say
+        )
+        template = await template_tokens(ask)
+        timing = calibration.fit_hardware(measured_s, sizes, budget, template).timing
+        say(f"Testing the hardware's fit on {duration_s:g} s of long prompts")
+        long = calibration.long_arrivals(timing, longest, duration_s)
+        tests = (typical, typical_s), (long, await calibration.measured_mean_s(ask, long))
+    errors = [calibration.predicted_mean_s(timing, test, template) / mean_s - 1 for test, mean_s in tests]
+    say(f"Its error is {errors[0]:+.1%} on {workload} requests, and {errors[1]:+.1%} on long prompts")
+    source = f"Fitted by dlb calibrate, with prompts of up to {longest.prompt_tokens:,} tokens"
+    return found, profile_of(timing, about=printable(target.model), source=source, errors=errors)
+
+
+def _save(profile: Profile, path: Path) -> None:
+    try:
+        write_whole(path, profile.as_yaml().encode())
+    except OSError as error:
+        print(profile.as_yaml(), file=sys.stderr)  # It took minutes to measure.
+        raise RunError(f"cannot write {printable(str(path))}: {error.strerror}") from error
+    say(f"To emulate this server: dlb server --engine emulated --hardware {shlex.quote(str(path))}")
 
 
 def _as_yaml(found: Calibration) -> str:
@@ -97,7 +175,7 @@ def _as_yaml(found: Calibration) -> str:
             f"# Fitted to {printable(found.model)}, with a typical error of {found.fit_error:.0%}.",
             f"# Tested on {test.requests:,} requests at {rate(test.rate_rps)} a second: a mean of "
             f"{shown(test.measured_mean_s)} measured, and {shown(test.predicted_mean_s)} predicted "
-            f"({test.predicted_mean_s / test.measured_mean_s - 1:+.0%}).",
+            f"({test.error:+.0%}).",
             "version: 1",
             "cells:",
             "  calibrated:",

@@ -13,7 +13,7 @@ from testbed.compare.stage import deployed_stage, local_stage
 from testbed.compare.table import print_comparison
 from testbed.errors import RunError, UserError
 from testbed.fleet.launch import Choices
-from testbed.fleet.options import EngineOption, ModelOption, TestbedArgument, check_duration
+from testbed.fleet.options import EngineOption, HardwareOption, ModelOption, TestbedArgument, check_duration
 
 MAX_WARMUP_S = 3600
 
@@ -51,6 +51,7 @@ def command(
         ),
     ] = None,
     engine: EngineOption = None,
+    hardware: HardwareOption = None,
     model: ModelOption = None,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="The folder. By default a new one under runs/.")
@@ -79,7 +80,7 @@ def command(
         raise UserError("--admin goes with --root, which says where requests enter a deployed fleet")
     if out and is_comparison(out):
         raise UserError(f"{out} already holds a comparison: choose another folder")
-    choices = Choices(testbed, engine, model, duration_s=duration)
+    choices = Choices(testbed, engine, model, duration_s=duration, hardware=hardware)
     staged = (
         deployed_stage(choices, root, admin or [], out) if root else local_stage(choices, contenders, out)
     )

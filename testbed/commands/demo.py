@@ -11,7 +11,14 @@ from testbed.fleet.demand import load_plan, marks
 from testbed.fleet.describe import testbed_facts
 from testbed.fleet.faults import conditions
 from testbed.fleet.launch import Choices, launch, say
-from testbed.fleet.options import EngineOption, ModelOption, PolicyOption, TestbedArgument, check_duration
+from testbed.fleet.options import (
+    EngineOption,
+    HardwareOption,
+    ModelOption,
+    PolicyOption,
+    TestbedArgument,
+    check_duration,
+)
 from testbed.fleet.saboteur import sabotage
 from testbed.fleet.sizing import size_load
 from testbed.load import run_load
@@ -22,6 +29,7 @@ from testbed.run.timeline import recording
 def command(
     testbed: TestbedArgument = None,
     engine: EngineOption = None,
+    hardware: HardwareOption = None,
     model: ModelOption = None,
     policy: PolicyOption = None,
     duration: Annotated[
@@ -39,7 +47,7 @@ def command(
     For a first look with no download: dlb demo --engine emulated --duration 10
     """
     check_duration(duration)
-    with launch(Choices(testbed, engine, model, policy, duration), out) as (fleet, folder):
+    with launch(Choices(testbed, engine, model, policy, duration, hardware), out) as (fleet, folder):
         spec, sized = fleet.spec, size_load(fleet, say)
         with recording(folder, fleet.router_urls, marks(spec)), sabotage(fleet, spec, folder) as check:
             summary = run_load(

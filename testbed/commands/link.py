@@ -1,7 +1,6 @@
 """`dlb link`: delay between cells that share a cluster."""
 
 import asyncio
-import resource
 import signal
 from contextlib import suppress
 from typing import Annotated, NamedTuple
@@ -10,6 +9,7 @@ import typer
 import uvloop
 
 from router.config.address import Address
+from router.config.descriptors import raise_descriptor_limit
 from testbed.errors import UserError
 from testbed.fleet.wire import Wire
 
@@ -33,9 +33,7 @@ def command(
 ) -> None:
     """Relay TCP connections as a long wire would, as in: dlb link 7001,leaf.example:8100,85"""
     parsed = [_parse(text) for text in links]
-    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with suppress(ValueError, OSError):  # Each stream takes two descriptors, and the usual limit is 1,024.
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    raise_descriptor_limit()
     uvloop.run(_serve(parsed))
 
 

@@ -4,13 +4,15 @@ import contextlib
 import signal
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+from loadgen.client_settings import parse_clients
 from loadgen.plan import DRAIN_S, OPTIONAL_FIELDS, LoadError, LoadPlan, Trace, check_plan, parse_origins
 from loadgen.records import REPORT_FILE
 from loadgen.workloads import WORKLOADS
+from testbed.commands._trace import MaxPause, Stagger
 from testbed.errors import RunError, UserError, user_errors
 from testbed.load import LOCUSTFILE, run_load
 from testbed.run.folder import new_folder
@@ -26,6 +28,10 @@ def _show_locustfile(asked: bool) -> None:
     if asked:
         print(LOCUSTFILE)
         raise typer.Exit
+
+
+def _for_clients(value: str, about: str) -> Any:
+    return typer.Option(metavar=f"[WORKLOAD=]{value}", help=f"{about} May be repeated.")
 
 
 def command(
@@ -52,12 +58,18 @@ def command(
     ] = None,
     trace: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Replay an Azure, Mooncake, BurstGPT or Bailian trace."),
+        typer.Option(metavar="FILE", help="Replay an Azure, Mooncake, BurstGPT, Bailian or WEKA trace."),
     ] = None,
     trace_speed: Annotated[
         float, typer.Option(metavar="X", help="How many times faster than it happened the trace is replayed.")
     ] = 1.0,
     trace_from: Annotated[float, typer.Option(metavar="S", help="Seconds of the trace to skip.")] = 0.0,
+    trace_rate: Annotated[
+        float | None,
+        typer.Option(metavar="RPS", help="Send the trace's requests at random times, at this rate."),
+    ] = None,
+    trace_max_pause: MaxPause = None,
+    trace_stagger: Stagger = 0.0,
     model: Annotated[
         str | None, typer.Option(metavar="NAME", help="Needed where several are served.")
     ] = None,
@@ -80,6 +92,12 @@ def command(
             metavar="FIELD", help=f"Leave out a field that the server rejects: {', '.join(OPTIONAL_FIELDS)}."
         ),
     ] = None,
+    unstreamed: Annotated[
+        list[str] | None, _for_clients("SHARE", "The share of requests not streamed.")
+    ] = None,
+    key_env: Annotated[list[str] | None, _for_clients("VARIABLE", "The variable that holds the key.")] = None,
+    service_tier: Annotated[list[str] | None, _for_clients("TIER", "Such as priority or flex.")] = None,
+    header: Annotated[list[str] | None, _for_clients("NAME:VALUE", "A header to send.")] = None,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="The run's folder. By default a new one under runs/.")
     ] = None,
@@ -102,9 +120,16 @@ def command(
     """
     omitted = ",".join(omit or ()).replace(",", " ").split()
     if trace and (workload, rate) != (None, None):
-        raise UserError("a trace sets the workload and the rate: change its pace with --trace-speed")
+        raise UserError(
+            "a trace sets the workload and the rate: change its pace with --trace-speed or --trace-rate"
+        )
     if not trace and (trace_speed, trace_from) != (1, 0):
         raise UserError("--trace-speed and --trace-from need --trace")
+    if not trace and (trace_rate, trace_max_pause, trace_stagger) != (None, None, 0):
+        raise UserError("--trace-rate, --trace-max-pause and --trace-stagger need --trace")
+    with user_errors(ValueError):
+        clients = parse_clients(unstreamed or (), key_env or (), service_tier or (), header or ())
+    replayed = Trace(str(trace), trace_speed, trace_from, trace_rate, trace_max_pause, trace_stagger)
     with user_errors(LoadError):
         plan = LoadPlan(
             parse_origins(urls, weights),
@@ -117,7 +142,8 @@ def command(
             drain,
             session_header,
             omitted,
-            trace=Trace(str(trace), trace_speed, trace_from) if trace else None,
+            trace=replayed if trace else None,
+            clients=clients,
         )
         check_plan(plan)
     signal.signal(signal.SIGTERM, signal.default_int_handler)

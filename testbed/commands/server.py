@@ -3,25 +3,24 @@
 import logging
 import math
 import os
-from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, Literal
 
 import typer
 
 from router.config.address import Address
+from router.config.descriptors import raise_descriptor_limit
 from servers.emulated import EmulatedEngine
 from servers.engine import Engine
 from servers.front.process import serve
 from servers.settings import DEFAULT_MODEL, Device, Settings, StartError
-from servers.timing import Timing
+from servers.timing import BATCH_RATE, DECODE_RATE, PREFILL_RATE
 from servers.vllm import launch
 from testbed.errors import UserError, user_errors
+from testbed.hardware.flags import timing_from_flags
 
 # Flags that this command does not know are vLLM's.
 CONTEXT_SETTINGS = {"ignore_unknown_options": True}
-
-_TIMING = Timing()
 
 
 def _count(about: str, least: int = 1) -> Any:
@@ -69,14 +68,24 @@ def command(
     max_model_len: Annotated[int | None, _count("Tokens in a prompt and its reply.", least=2)] = None,
     shutdown_timeout: Annotated[int, _count("Seconds for requests to finish after SIGTERM.", least=0)] = 30,
     agent: Annotated[bool, typer.Option(help="Report load and cached prefixes to leaf routers.")] = True,
-    cache_tokens: Annotated[int | None, _count("torch, emulated: the prefix cache's size.", least=0)] = None,
-    speed: Annotated[float | None, _rate("multiplies the three rates.", 1)] = None,
-    prefill_rate: Annotated[float | None, _rate("prompt tokens a second.", _TIMING.prefill_rate)] = None,
+    cache_tokens: Annotated[
+        int | None,
+        _count("torch, emulated: the prefix cache's size; with --hardware, all KV memory.", least=0),
+    ] = None,
+    hardware: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="emulated: a model on GPUs, as `dlb hardware` lists them, or a file from `dlb calibrate`.",
+        ),
+    ] = None,
+    speed: Annotated[float | None, _rate("how many times faster than usual it runs.", 1)] = None,
+    prefill_rate: Annotated[float | None, _rate("prompt tokens a second.", PREFILL_RATE)] = None,
     decode_rate: Annotated[
-        float | None, _rate("the most output tokens a second for one request.", _TIMING.decode_rate)
+        float | None, _rate("the most output tokens a second for one request.", DECODE_RATE)
     ] = None,
     batch_rate: Annotated[
-        float | None, _rate("the most output tokens a second for all requests.", _TIMING.batch_rate)
+        float | None, _rate("the most output tokens a second for all requests.", BATCH_RATE)
     ] = None,
     vllm: Annotated[
         str | None, typer.Option(metavar="PATH", help="vllm: the program.  [default: $DLB_VLLM, or on PATH]")
@@ -88,7 +97,7 @@ def command(
     and /metrics needs one as a bearer token.
     """
     rates = _given(prefill_rate=prefill_rate, decode_rate=decode_rate, batch_rate=batch_rate)
-    _refuse_unless(engine == "emulated", engine, **rates, speed=speed)
+    _refuse_unless(engine == "emulated", engine, **rates, speed=speed, hardware=hardware)
     _refuse_unless(engine != "vllm", engine, cache_tokens=cache_tokens)
     if vllm_flags and (engine != "vllm" or not vllm_flags[0].startswith("-")):
         raise UserError(f"the {engine} engine does not take {vllm_flags[0]!r}: see dlb server --help")
@@ -111,6 +120,7 @@ def command(
         shutdown_timeout_s=shutdown_timeout,
         agent=agent,
     )
+    raise_descriptor_limit()
     logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%H:%M:%S")
     logging.getLogger("dlb").setLevel(logging.INFO)
     with user_errors(StartError):
@@ -119,7 +129,13 @@ def command(
         elif engine == "torch":
             serve(partial(_torch_engine, settings), settings)
         else:
-            serve(partial(_emulated_engine, settings, Timing(**rates).faster(speed or 1)), settings)
+            sizes = _given(
+                max_num_seqs=max_num_seqs,
+                max_num_batched_tokens=max_num_batched_tokens,
+                max_model_len=max_model_len,
+                cache_tokens=cache_tokens,
+            )
+            serve(partial(EmulatedEngine, timing_from_flags(hardware, speed, rates, sizes)), settings)
 
 
 def _torch_engine(settings: Settings) -> Engine:
@@ -127,15 +143,6 @@ def _torch_engine(settings: Settings) -> Engine:
     from servers.pytorch.engine import TorchEngine  # Takes seconds, and needs an extra.
 
     return TorchEngine(settings)
-
-
-def _emulated_engine(settings: Settings, rates: Timing) -> Engine:
-    sizes = _given(
-        max_num_seqs=settings.max_num_seqs,
-        max_num_batched_tokens=settings.max_num_batched_tokens,
-        cache_tokens=settings.cache_tokens,
-    )
-    return EmulatedEngine(replace(rates, **sizes), settings.max_model_len)
 
 
 def _given(**options: object) -> dict[str, Any]:

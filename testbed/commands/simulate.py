@@ -14,14 +14,22 @@ from rich.progress import MofNCompleteColumn, Progress
 
 from router.config.document import ConfigError, unknown
 from testbed.errors import UserError, user_errors
+from testbed.fleet.setups import SETUPS
 from testbed.fleet.spec import MAX_DURATION_S, load_testbed
 from testbed.sim.experiments import EXPERIMENTS, FULL, QUICK
 from testbed.sim.figure import draw_bars, draw_lines
-from testbed.sim.plan import Plan, for_experiment, for_testbed
+from testbed.sim.plan import FLEET_EXPERIMENTS, Plan, for_experiment, for_setup, for_testbed
 from testbed.sim.study import Comparison, compare, run_all
 from testbed.sim.table import print_comparison
 
-_LISTING = "\b\nExperiments:\n" + "\n".join(f"  {name:14}{it.about}" for name, it in EXPERIMENTS.items())
+_LISTING = "\n".join(
+    [
+        "\b\nThe paper's experiments:",
+        *(f"  {name:14}{it.about}" for name, it in EXPERIMENTS.items()),
+        "\n\b\nOn emulated H100s, beside other routers' rules. Add -3-cells to a name for three cells:",
+        *(f"  {name:14}{it.about}{' (needs --trace)' * it.traced}" for name, it in SETUPS.items()),
+    ]
+)
 _LINES_WHEN_PIPED = 10
 
 
@@ -36,11 +44,11 @@ def command(
     json: Annotated[bool, typer.Option("--json", help="Print JSON in place of the table.")] = False,
     policy: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME", help="Run only this policy, beside random. May be repeated."),
+        typer.Option(metavar="NAME", help="Run only this policy, beside the reference. May be repeated."),
     ] = None,
     scenarios: Annotated[
         int | None,
-        typer.Option(min=1, max=1000, metavar="N", help="How many to draw (10); for a file, trials (5)."),
+        typer.Option(min=1, max=1000, metavar="N", help="How many to draw (10); for one fleet, trials (5)."),
     ] = None,
     duration: Annotated[
         float | None, typer.Option(metavar="S", help="Simulated seconds in each run.", show_default=False)
@@ -51,6 +59,9 @@ def command(
     jobs: Annotated[
         int | None, typer.Option(min=1, max=1024, metavar="N", help="Runs at a time (one for each core).")
     ] = None,
+    trace: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The published trace, for mooncake and azure.")
+    ] = None,
     out: Annotated[
         Path,
         typer.Option(metavar="DIR", help="For the JSON, the figure, and finished runs, which are reused."),
@@ -59,7 +70,11 @@ def command(
     if duration is not None and not 0 < duration <= MAX_DURATION_S:
         raise UserError(f"--duration must be above 0 and at most {MAX_DURATION_S} seconds")
     profile = FULL if full else QUICK
-    if experiment in EXPERIMENTS:
+    if trace and not experiment.startswith(tuple(name for name, it in SETUPS.items() if it.traced)):
+        raise UserError("--trace is for the experiments that need one. A testbed file has `load.trace`")
+    if experiment in FLEET_EXPERIMENTS:
+        plan = for_setup(experiment, trace, scenarios, seed, duration)
+    elif experiment in EXPERIMENTS:
         profile = replace(profile, scenarios=scenarios or profile.scenarios)
         plan = for_experiment(experiment, profile, seed or 0, duration)
     elif Path(experiment).suffix or "/" in experiment:
@@ -68,7 +83,7 @@ def command(
                 Path(experiment).stem, load_testbed(Path(experiment)), scenarios, seed, duration
             )
     else:
-        raise UserError(unknown("experiment", experiment, EXPERIMENTS))
+        raise UserError(unknown("experiment", experiment, [*EXPERIMENTS, *FLEET_EXPERIMENTS]))
     plan = plan.only(policy) if policy else plan
 
     with _writing_to(out):
@@ -86,7 +101,7 @@ def command(
     else:
         for value, comparison in points.items():
             print_comparison(f"{plan.argument} {value:g}" if plan.argument else plan.title, comparison)
-        print(f"Mean and p90 are relative to random, with 95% intervals over {plan.basis}.")
+        print(f"Mean and p90 are relative to {comparison.reference}, with 95% intervals over {plan.basis}.")
     print(f"Figure: {figure}", file=sys.stderr)
 
 

@@ -4,28 +4,58 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
+import msgspec
 import typer
+from msgspec.structs import asdict
 
-from loadgen.plan import LoadError
-from loadgen.records import pretty_json
-from loadgen.traces.reader import Reader, Totals, totals
+from loadgen.plan import TRACE, LoadError, LoadPlan, Origin, Trace, check_trace
+from loadgen.prefixes import RecentPrefixes
+from loadgen.schedule import schedule
+from loadgen.traces.reader import Totals, reader_of, totals
+from testbed.commands._trace import MaxPause, Stagger
 from testbed.errors import user_errors
 
 
 def command(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="CSV or JSON lines, which may be compressed.")],
+    file: Annotated[
+        Path,
+        typer.Argument(
+            metavar="FILE", help="CSV or JSON lines, or a folder of sessions. It may be compressed."
+        ),
+    ],
+    cache_tokens: Annotated[
+        int | None,
+        typer.Option(min=0, metavar="N", help="Also give the hits that one cache of this size would have."),
+    ] = None,
+    max_pause: MaxPause = None,
+    stagger: Stagger = 0.0,
     json: Annotated[bool, typer.Option("--json", help="Print the totals as JSON.")] = False,
 ) -> None:
-    """Check an Azure, Mooncake, BurstGPT or Bailian trace, and print its totals.
+    """Check an Azure, Mooncake, BurstGPT, Bailian or WEKA trace, and print its totals.
 
-    The format is known by the names of the columns. To replay it: dlb load URL --trace FILE
+    The format is known by its content. To replay it: dlb load URL --trace FILE
     """
-    reader = Reader(file)
+    trace = Trace(str(file), max_pause_s=max_pause, stagger_s=stagger)
     with user_errors(LoadError):
-        trace = totals(reader)
+        check_trace(trace)
+        found = totals(reader := reader_of(trace))
+        cached_tokens = None if cache_tokens is None else _cached_tokens(trace, cache_tokens)
     for note in reader.notes():
         print(f"{reader.name}: {note}", file=sys.stderr)
-    print(pretty_json(trace).decode().rstrip() if json else _described(trace))
+    fields, lines = asdict(found), _described(found)
+    if cached_tokens is not None:
+        hit_rate = round(cached_tokens / (found.prompt_tokens or 1), 6)
+        fields |= {"cache_tokens": cache_tokens, "cached_tokens": cached_tokens, "cache_hit_rate": hit_rate}
+        lines += f"\nCache hits     {hit_rate:.1%} of prompt tokens, in a cache of {cache_tokens:,}"
+    print(msgspec.json.format(msgspec.json.encode(fields)).decode() if json else lines)
+
+
+def _cached_tokens(trace: Trace, cache_tokens: int) -> int:
+    cache, cached_tokens = RecentPrefixes(cache_tokens), 0
+    for session in schedule(LoadPlan([Origin("", "")], TRACE, 0, None, trace=trace)):
+        cached_tokens += cache.match(session.blocks)
+        cache.add(session.blocks)
+    return cached_tokens
 
 
 def _described(trace: Totals) -> str:

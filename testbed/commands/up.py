@@ -14,7 +14,7 @@ import typer
 from testbed.errors import RunError
 from testbed.fleet.launch import Choices, launch, say
 from testbed.fleet.local import LocalFleet
-from testbed.fleet.options import EngineOption, ModelOption, PolicyOption, TestbedArgument
+from testbed.fleet.options import EngineOption, HardwareOption, ModelOption, PolicyOption, TestbedArgument
 
 _WATCH_INTERVAL_S = 0.25
 
@@ -22,6 +22,7 @@ _WATCH_INTERVAL_S = 0.25
 def command(
     testbed: TestbedArgument = None,
     engine: EngineOption = None,
+    hardware: HardwareOption = None,
     model: ModelOption = None,
     policy: PolicyOption = None,
     port: Annotated[
@@ -40,7 +41,7 @@ def command(
     Options override the testbed file. Logs go to a new folder under runs/. You may kill a process to watch
     the routers cope: the fleet stays up while it has a root and a server.
     """
-    with launch(Choices(testbed, engine, model, policy), None, port) as (fleet, folder):
+    with launch(Choices(testbed, engine, model, policy, hardware=hardware), None, port) as (fleet, folder):
         with suppress(KeyboardInterrupt):
             print(_welcome(fleet, folder), flush=True)
             _watch(fleet)

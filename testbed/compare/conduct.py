@@ -94,7 +94,7 @@ def _run(stage: Stage, comparison: Comparison, contender: Contender, repeat: int
 
 def _varied(spec: TestbedSpec, repeat: int, load: float) -> TestbedSpec:
     trace = spec.load.trace
-    faster = replace(trace, speed=load * trace.speed) if trace else None
+    faster = trace.faster(load) if trace else None
     return replace(spec, load=replace(spec.load, seed=spec.load.seed + repeat - 1, trace=faster))
 
 

@@ -100,8 +100,9 @@ def deployed_stage(
 
 
 def _deployed_spec(choices: Choices) -> TestbedSpec:
-    if choices.engine:
-        raise UserError("--engine is for a fleet that dlb starts, and --root names one that is deployed")
+    if choices.engine or choices.hardware:
+        flag = "--engine" if choices.engine else "--hardware"
+        raise UserError(f"{flag} is for a fleet that dlb starts, and --root names one that is deployed")
     if choices.file is None:
         raise UserError("--root needs a testbed file, which names the cells and gives the load")
     spec = read_testbed(choices)

@@ -4,11 +4,12 @@ import itertools
 import statistics
 from collections.abc import Iterator, Mapping, Sequence
 
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from loadgen.plan import TRACE, Burst, LoadError, LoadPlan, Origin, Spikes, Trace
 from loadgen.schedule import schedule
-from loadgen.workloads import Lengths, mean_lengths
+from loadgen.sessions import Lengths
+from loadgen.workloads import mean_lengths
 from testbed.errors import UserError, user_errors
 from testbed.fleet.spec import TestbedSpec, process_name
 from testbed.run.readings import Mark
@@ -36,10 +37,10 @@ def load_plan(spec: TestbedSpec, roots: Roots, rate_rps: float, scale: float) ->
         load.seed,
         bursts=tuple(_bursts(spec, names)),
         spikes=tuple(_spikes(spec, names)),
+        clients=load.clients,
     )
     if load.trace:
-        trace = Trace(load.trace.path, load.trace.speed, load.trace.from_s)
-        plan = replace(plan, workload=TRACE, trace=trace)
+        plan = replace(plan, workload=TRACE, trace=Trace(**asdict(load.trace)))
     return plan
 
 

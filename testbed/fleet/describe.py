@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
+from pathlib import PurePath
 
 from router.config.fleet import Fleet
 from testbed.fleet.spec import CellSpec, Engine, TestbedSpec
@@ -50,7 +51,9 @@ def testbed_facts(spec: TestbedSpec) -> dict[str, str]:
 def describe_load(spec: TestbedSpec) -> str:
     load = spec.load
     if load.trace:
-        size = f"at {load.trace.speed:g} times its own speed, {load.trace.from_s:g} s in"
+        rate_rps, speed = load.trace.rate_rps, load.trace.speed
+        pace = f"{rate_rps:g} requests a second" if rate_rps else f"{speed:g} times its own speed"
+        size = f"at {pace}, {load.trace.from_s:g} s in"
     elif load.rate_rps:
         size = f"{load.rate_rps:g} requests a second"
     else:
@@ -74,6 +77,8 @@ def _servers(cell: CellSpec, default: Engine | None) -> Iterator[str]:
         return
     engine = "running" if cell.urls else cell.engine or default
     yield counted(cell.server_count, f"{engine} server" if engine else "server")
+    if cell.hardware:
+        yield "as " + " and ".join(dict.fromkeys(PurePath(name).name for name in cell.hardware))
     if cell.gpus:
         yield f"on GPU {'+'.join(map(str, cell.gpus))}"
     if cell.max_num_seqs:

@@ -1,42 +1,38 @@
 """What a testbed file's emulated servers will do, known without starting one."""
 
-from dataclasses import replace
 from itertools import pairwise
-from typing import Any
 
-from loadgen.workloads import Lengths
+from loadgen.sessions import Lengths
 from servers.timing import Timing
 from testbed.errors import UserError
 from testbed.fleet.spec import CellSpec
+from testbed.hardware.flags import timing_from_flags
 
-_RATES = ("speed", "decode_rate", "batch_rate", "prefill_rate")
-_SIZES = ("max_num_seqs", "max_num_batched_tokens", "cache_tokens")
+_RATES = ("decode_rate", "batch_rate", "prefill_rate")
+_SIZES = ("max_num_seqs", "max_num_batched_tokens", "max_model_len", "cache_tokens")
 
 
-def timing_of(cell: CellSpec) -> Timing:
-    """As `dlb server` makes it of the cell's settings and its `args`."""
+def timings_of(cell: CellSpec) -> list[Timing]:
+    """For each server, as `dlb server` makes it of the cell's settings and its `args`."""
     words = " ".join(cell.args).replace("=", " ").split()
     flags = {flag[2:].replace("-", "_"): value for flag, value in pairwise(words) if flag.startswith("--")}
-    given: dict[str, Any] = {
-        "speed": cell.speed or 1,
-        "max_num_seqs": cell.max_num_seqs or Timing().max_num_seqs,
-    }
-    given |= {name: _number(name, value) for name, value in flags.items() if name in _RATES + _SIZES}
-    speed = given.pop("speed")
-    return replace(Timing(), **given).faster(speed)
-
-
-def emulated_capacity_rps(timing: Timing, lengths: Lengths) -> float:
-    """What one server completes a second, with a full batch and no cache hits."""
-    batch = timing.max_num_seqs
-    return batch / (
-        lengths.output_tokens * timing.step_s(batch) + batch * lengths.prompt_tokens / timing.prefill_rate
+    rates, sizes = (
+        {name: _number(name, flags[name]) for name in names if name in flags} for names in (_RATES, _SIZES)
     )
+    if cell.max_num_seqs:
+        sizes["max_num_seqs"] = cell.max_num_seqs
+    speed = _number("speed", flags["speed"]) if "speed" in flags else cell.speed
+    kinds = {name: timing_from_flags(name, speed, rates, sizes) for name in {*(cell.hardware or [None])}}
+    return [kinds[cell.hardware_of(index)] for index in range(cell.server_count)]
+
+
+def emulated_capacity_rps(cell: CellSpec, lengths: Lengths) -> float:
+    return sum(timing.capacity_rps(*lengths) for timing in timings_of(cell))
 
 
 def _number(name: str, text: str) -> float:
     try:
-        value = float(text) if name in _RATES else int(text)
+        value = int(text) if name in _SIZES else float(text)
     except ValueError:
         value = -1
     if not (0 < value < 1e15 or (name, value) == ("cache_tokens", 0)):

@@ -5,17 +5,19 @@ import os
 import secrets
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import aiohttp
 import msgspec
+from prometheus_client.parser import text_string_to_metric_families
 
 from loadgen.prompts import words
 from loadgen.records import printable
-from loadgen.stream import error_message
-from loadgen.workloads import SHORTEST, Lengths, Session, Turn, clipped, mean_lengths
+from loadgen.sessions import SHORTEST, Lengths, clipped_turn, rounded_turn
+from loadgen.stream import Failure, Reply, error_message
+from loadgen.workloads import mean_lengths
 from router.config.secrets import Secrets, Tls
 from router.core.catalog import Card
 from testbed.errors import RunError
@@ -25,7 +27,7 @@ _AT_LEAST_S = 2.0
 _TIMEOUT = aiohttp.ClientTimeout(total=300, sock_connect=10)
 _LISTING_TIMEOUT = aiohttp.ClientTimeout(total=30, sock_connect=10)
 
-Ask = Callable[[Lengths], Awaitable[None]]
+Ask = Callable[[Lengths], Awaitable[bytes]]
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,33 @@ class _Cards(msgspec.Struct):
 async def list_models(url: str) -> list[Card]:
     async with _client() as client:
         return await _cards(client, url)
+
+
+async def published_cache(url: str) -> tuple[int | None, int | None]:
+    """The size of KV memory and of its blocks, in tokens, as far as the server's metrics give them."""
+    with suppress(RunError, ValueError):
+        async with _client() as client:
+            lines = (await _fetch(client, f"{url}/metrics")).decode().splitlines()
+        for line in lines:
+            if line.startswith("vllm:cache_config_info{"):
+                (family,) = text_string_to_metric_families(line)
+                sizes = {
+                    name: int(value) for name, value in family.samples[0].labels.items() if value.isdecimal()
+                }
+                block_tokens = sizes.get("block_size", 0)
+                tokens = sizes.get("kv_cache_size_tokens") or sizes.get("num_gpu_blocks", 0) * block_tokens
+                return tokens or None, block_tokens or None
+    return None, None
+
+
+async def template_tokens(ask: Ask) -> int:
+    """What the chat template adds to the work of each prompt. 0 where replies do not say."""
+    reply, lengths = Reply(), Lengths(SHORTEST.prompt_tokens, SHORTEST.output_tokens)
+    with suppress(Failure):
+        reply.take_whole(await ask(lengths))
+    details = reply.usage.prompt_tokens_details
+    computed = (reply.usage.prompt_tokens or 0) - ((details and details.cached_tokens) or 0)
+    return max(computed - SHORTEST.prompt_tokens, 0)
 
 
 @asynccontextmanager
@@ -108,18 +137,15 @@ async def _warm_up(client: aiohttp.ClientSession, target: Target) -> Ask:
     cards = await _cards(client, target.url)
     context = next((card.max_model_len for card in cards if card.id == target.model), None)
 
-    async def ask(lengths: Lengths) -> None:
-        prompt_tokens = max(SHORTEST.prompt_tokens, round(lengths.prompt_tokens))
-        turn = Turn(prompt_tokens, max(SHORTEST.output_tokens, round(lengths.output_tokens)))
-        if context:
-            (turn,) = clipped(Session(0, 0, "", (turn,)), context).turns
+    async def ask(lengths: Lengths) -> bytes:
+        turn = clipped_turn(rounded_turn(*lengths), context)
         body = {
             "model": target.model,
             "messages": [{"role": "user", "content": words(turn.prompt_tokens, secrets.token_hex(8), "")}],
             "max_tokens": turn.output_tokens,
             "ignore_eos": True,
         }
-        await _fetch(client, f"{target.url}/v1/chat/completions", body)
+        return await _fetch(client, f"{target.url}/v1/chat/completions", body)
 
     await ask(Lengths(0, 0))
     return ask

@@ -1,6 +1,7 @@
 """From a command line to a running fleet: what `dlb up`, `dlb demo` and `dlb compare` have in common."""
 
 import asyncio
+import dataclasses
 import os
 import sys
 from collections import Counter
@@ -25,6 +26,7 @@ from testbed.fleet.local import LocalFleet, local_fleet
 from testbed.fleet.machine import Machine, this_machine
 from testbed.fleet.processes import signals_as_interrupts
 from testbed.fleet.spec import CellSpec, Engine, TestbedSpec, load_testbed
+from testbed.hardware.profile import load_profile, resolved
 from testbed.run.folder import new_folder
 
 
@@ -37,6 +39,7 @@ class Choices:
     model: str | None = None
     policy: Policy | None = None
     duration_s: float | None = None
+    hardware: str | None = None
 
 
 def say(line: str) -> None:
@@ -69,6 +72,8 @@ def launch(choices: Choices, out: Path | None, first_port: int = 0) -> Iterator[
 
 def choose_testbed(choices: Choices, machine: Machine) -> tuple[TestbedSpec, list[str]]:
     """The testbed to run, and notes on how its engine was chosen."""
+    if choices.hardware is not None:
+        return _on_hardware(choices.hardware, choices, machine)
     best, why = machine.best_engine()
     if choices.file is None:
         spec = _overridden(default_testbed(choices.engine or best, machine), choices)
@@ -83,6 +88,29 @@ def choose_testbed(choices: Choices, machine: Machine) -> tuple[TestbedSpec, lis
         notes.append(f"Engine: {best}, because {why}")
         spec = replace(spec, engine=best)
     return spec, notes
+
+
+def _on_hardware(name: str, choices: Choices, machine: Machine) -> tuple[TestbedSpec, list[str]]:
+    """The default fleet's small batches are for a laptop, so there the hardware's own limit holds."""
+    if choices.engine not in (None, Engine.EMULATED):
+        raise UserError(f"--hardware is for the emulated engine, not {choices.engine}")
+    with user_errors(ConfigError):
+        profile = load_profile(name := resolved(name))
+    spec, notes = choose_testbed(dataclasses.replace(choices, engine=Engine.EMULATED, hardware=None), machine)
+    cells = {
+        cell_name: replace(
+            cell,
+            servers=cell.server_count,
+            hardware=(name,),
+            max_num_seqs=cell.max_num_seqs if choices.file else None,
+        )
+        for cell_name, cell in spec.cells.items()
+        if cell.starts_servers
+    }
+    return replace(spec, cells=spec.cells | cells), [
+        f"Engine: emulated, as {profile.about or name}",
+        *notes[1:],
+    ]
 
 
 def read_testbed(choices: Choices) -> TestbedSpec:
@@ -121,9 +149,9 @@ def _on_engine(name: str, spec: TestbedSpec, engine: Engine, notes: list[str]) -
     meant_for = cell.engine or spec.engine
     if meant_for is engine or (meant_for is None and engine is not Engine.EMULATED):
         return cell
-    if dropped := [key for key in ("args", "gpus", "speed") if getattr(cell, key)]:
+    if dropped := [key for key in ("args", "gpus", "hardware", "speed") if getattr(cell, key)]:
         notes.append(f"Leaving out the {' and '.join(dropped)} of cell {name}, meant for another engine")
-    return replace(cell, engine=engine, servers=cell.server_count, args=(), gpus=(), speed=None)
+    return replace(cell, engine=engine, servers=cell.server_count, args=(), gpus=(), hardware=(), speed=None)
 
 
 def _model_in_use(spec: TestbedSpec) -> str | None:

@@ -92,6 +92,7 @@ def plan_servers(spec: TestbedSpec, machine: Machine) -> list[ServerPlan]:
         cell, engine = spec.cells[name], engines[name]
         flags: dict[str, object] = {"--engine": engine, "--model": model_of(spec, machine)}
         flags |= {"--max-num-seqs": cell.max_num_seqs, "--speed": cell.speed}
+        flags |= {"--hardware": cell.hardware_of(index)}
         if engine is not Engine.EMULATED:
             flags |= {"--device": "cuda"} if gpus else {"--device": "cpu", "--threads": threads}
         arguments = (*_unless_given(flags, cell.args), *cell.args)

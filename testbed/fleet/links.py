@@ -5,15 +5,14 @@ the link between two cells, and a DELETE restores it.
 """
 
 import asyncio
-import resource
 import sys
-from contextlib import suppress
 from pathlib import Path
 
 import msgspec
 import uvloop
 from aiohttp import web
 
+from router.config.descriptors import raise_descriptor_limit
 from testbed.fleet.ports import HOST
 from testbed.fleet.wire import Wire
 
@@ -61,7 +60,5 @@ async def serve(plan: LinkPlan) -> None:
 
 if __name__ == "__main__":
     # Each stream between two cells takes two descriptors here, and the usual soft limit is 1,024.
-    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    raise_descriptor_limit()
     uvloop.run(serve(msgspec.json.decode(Path(sys.argv[1]).read_bytes(), type=LinkPlan)))

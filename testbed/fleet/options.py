@@ -21,6 +21,10 @@ EngineOption = Annotated[
         help="For every server. By default vllm, if it is installed and there is a GPU, and otherwise torch.",
     ),
 ]
+HardwareOption = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="Emulate every server as this one of `dlb hardware`, or as this file."),
+]
 ModelOption = Annotated[
     str | None,
     typer.Option(metavar="NAME", help=f"A Hugging Face name or a folder.  [default: {DEFAULT_MODEL}]"),

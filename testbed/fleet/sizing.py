@@ -12,11 +12,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from loadgen.workloads import Lengths
+from loadgen.sessions import Lengths
 from router.core.policy import Policy
 from testbed.errors import RunError
 from testbed.fleet.demand import typical_lengths
-from testbed.fleet.emulation import emulated_capacity_rps, timing_of
+from testbed.fleet.emulation import emulated_capacity_rps
 from testbed.fleet.gauge import Target, measure_capacities_rps, measure_sand_s
 from testbed.fleet.layout import batch_size
 from testbed.fleet.local import LocalFleet, Say
@@ -87,8 +87,7 @@ def _capacities_rps(fleet: LocalFleet, real: dict[Target, str], lengths: Lengths
             measured[cell] += rate_rps
     cells = fleet.spec.cells
     return {
-        name: measured.get(name)
-        or cells[name].server_count * emulated_capacity_rps(timing_of(cells[name]), lengths)
+        name: measured.get(name) or emulated_capacity_rps(cells[name], lengths)
         for name in fleet.spec.loaded_cells()
     }
 

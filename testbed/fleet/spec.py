@@ -16,12 +16,14 @@ import msgspec
 from msgspec import Meta
 from msgspec.structs import replace
 
-from loadgen.plan import MAX_RATE_RPS, MAX_SCALE, MAX_SPEED
+from loadgen.client_settings import ClientSettings, stray_part
+from loadgen.plan import MAX_RATE_RPS, MAX_SCALE, MAX_SPEED, TRACE
 from loadgen.workloads import WORKLOADS
 from router.config.address import Address
-from router.config.document import Document, Place, unknown
+from router.config.document import ConfigError, Document, Place, unknown
 from router.core.policy import Policy
 from testbed.fleet.events import Burst, Cut, Event, Outage, ServerFault, Spikes
+from testbed.hardware.profile import load_profile, resolved
 
 VERSION = 1
 MAX_UTILIZATION = 4
@@ -46,6 +48,7 @@ class CellSpec(msgspec.Struct, frozen=True, kw_only=True):
     servers: Annotated[int, Meta(ge=0, le=1024)] | None = None  # With 0, requests only enter here.
     urls: tuple[Address, ...] = ()  # Servers that already run.
     max_num_seqs: Annotated[int, Meta(ge=1, le=4096)] | None = None
+    hardware: tuple[Text, ...] = ()  # Its servers take these in turn. Once loaded, names or whole paths.
     speed: Annotated[float, Meta(ge=0.001, le=1000)] | None = None
     gpus: tuple[Annotated[int, Meta(ge=0)], ...] = ()
     args: tuple[str, ...] = ()
@@ -55,7 +58,12 @@ class CellSpec(msgspec.Struct, frozen=True, kw_only=True):
 
     @property
     def server_count(self) -> int:
-        return len(self.urls) or (len(self.gpus) or 1 if self.servers is None else self.servers)
+        return len(self.urls) or (
+            len(self.gpus or self.hardware) or 1 if self.servers is None else self.servers
+        )
+
+    def hardware_of(self, server: int) -> str | None:
+        return self.hardware[server % len(self.hardware)] if self.hardware else None
 
     @property
     def leaf_count(self) -> int:
@@ -70,6 +78,18 @@ class TraceSpec(msgspec.Struct, frozen=True, kw_only=True):
     path: Text  # As written, from the testbed file's folder. Once loaded, from the working directory.
     speed: Annotated[float, Meta(gt=0, le=MAX_SPEED)] = 1.0
     from_s: Annotated[float, Meta(ge=0)] = 0.0
+    rate_rps: Annotated[float, Meta(gt=0, le=MAX_RATE_RPS)] | None = None
+    max_pause_s: Annotated[float, Meta(ge=0)] | None = None
+    stagger_s: Annotated[float, Meta(ge=0)] = 0.0
+
+    def __post_init__(self) -> None:
+        if self.rate_rps and self.speed != 1:
+            raise ValueError("give `speed` or `rate_rps`, not both")
+
+    def faster(self, factor: float) -> "TraceSpec":
+        if self.rate_rps:
+            return replace(self, rate_rps=factor * self.rate_rps)
+        return replace(self, speed=factor * self.speed)
 
 
 class LoadSpec(msgspec.Struct, frozen=True, kw_only=True):
@@ -81,6 +101,7 @@ class LoadSpec(msgspec.Struct, frozen=True, kw_only=True):
     scale: Annotated[float, Meta(gt=0, le=MAX_SCALE)] | None = None
     seed: Annotated[int, Meta(ge=0, lt=2**32)] = 0
     trace: TraceSpec | None = None  # In place of the workload and its rate.
+    clients: dict[str, ClientSettings] = {}
 
 
 class TestbedSpec(msgspec.Struct, frozen=True, kw_only=True):
@@ -123,13 +144,27 @@ def load_testbed(path: Path) -> TestbedSpec:
     document = Document(path)
     spec = document.read(TestbedSpec, version=VERSION)
     load = replace(spec.load, workload=spec.load.workload.lower())
+    load = replace(load, clients={part.lower(): client for part, client in load.clients.items()})
     if load.trace:
         found = path.parent / os.path.expanduser(load.trace.path)  # noqa: PTH111 (never raises)
         load = replace(load, trace=replace(load.trace, path=str(found)))
-    spec = replace(spec, load=load)
+    cells = {name: _with_hardware_found(name, cell, document) for name, cell in spec.cells.items()}
+    spec = replace(spec, cells=cells, load=load)
     for place, cause in itertools.chain(_mistakes(spec), _in_trace(load, document.keys("load"))):
         raise document.error(place, cause)
     return spec
+
+
+def _with_hardware_found(name: str, cell: CellSpec, document: Document) -> CellSpec:
+    """Hardware is always emulated, so the cell need not say so."""
+    found = []
+    for index, hardware in enumerate(cell.hardware):
+        try:
+            found.append(resolved(hardware, document.path.parent))
+            load_profile(found[-1])
+        except ConfigError as error:
+            raise document.error(("cells", name, "hardware", index), str(error)) from None
+    return replace(cell, hardware=tuple(found), engine=cell.engine or Engine.EMULATED) if found else cell
 
 
 def _mistakes(spec: TestbedSpec) -> Mistakes:
@@ -157,7 +192,7 @@ def _mistakes(spec: TestbedSpec) -> Mistakes:
 
 def _in_other_cell(cell: CellSpec) -> Mistakes:
     but = "`urls` names servers that already run" if cell.urls else "the cell has none"
-    for key in "engine", "servers", "speed", "gpus", "args":
+    for key in "hardware", "engine", "servers", "speed", "gpus", "args":
         if getattr(cell, key):
             yield (key,), f"is for servers that the testbed starts, but {but}"
     if not cell.server_count and not cell.roots:
@@ -165,8 +200,11 @@ def _in_other_cell(cell: CellSpec) -> Mistakes:
 
 
 def _in_started_cell(cell: CellSpec, engine: Engine | None) -> Mistakes:
-    if cell.speed is not None and engine is not Engine.EMULATED:
-        yield ("speed",), "needs `engine: emulated`"
+    for key in "speed", "hardware":
+        if getattr(cell, key) and engine is not Engine.EMULATED:
+            yield (key,), "needs `engine: emulated`"
+    if len(cell.hardware) > cell.server_count:
+        yield ("hardware",), f"names {len(cell.hardware)}, and `servers` is only {cell.server_count}"
     if cell.gpus and engine is Engine.EMULATED:
         yield ("gpus",), "the emulated engine uses no GPU"
     if len(set(cell.gpus)) < len(cell.gpus):
@@ -180,6 +218,10 @@ def _in_started_cell(cell: CellSpec, engine: Engine | None) -> Mistakes:
         flag = re.split(r"[= ]", word)[0].replace("_", "-")
         if flag in _FLAGS_OF_THE_TESTBED:
             yield ("args", index), f"the testbed sets {flag} itself"
+        if flag == "--hardware":
+            yield ("args", index), "give it as the cell's `hardware`"
+        if cell.hardware and flag in ("--decode-rate", "--batch-rate", "--prefill-rate"):
+            yield ("args", index), "`hardware` sets the timing, and `speed` scales it"
         if flag == "--max-num-seqs" and cell.max_num_seqs:
             yield ("args", index), "is also given as `max_num_seqs`; keep one"
         if re.match(r"--?[\w-]+\s", word):
@@ -226,6 +268,8 @@ def _in_load(spec: TestbedSpec) -> Mistakes:
     load = spec.load
     if load.workload not in WORKLOADS:
         yield ("load", "workload"), unknown("workload", load.workload, WORKLOADS)
+    elif stray := stray_part(load.clients, [TRACE] if load.trace else WORKLOADS[load.workload].parts):
+        yield ("load", "clients"), stray
     if load.utilization and load.utilization > MAX_UTILIZATION:
         yield (
             ("load", "utilization"),
@@ -247,8 +291,11 @@ def _in_trace(load: LoadSpec, keys: list[str]) -> Mistakes:
         return
     for key in "workload", "utilization", "rate_rps":
         if key in keys:
-            yield ("load", key), "a trace has its own requests and rate; `trace.speed` changes the rate"
-    if not os.path.isfile(load.trace.path):  # noqa: PTH113 (never raises)
+            yield (
+                ("load", key),
+                "a trace has its own requests and rate; `trace.speed` or `trace.rate_rps` changes it",
+            )
+    if not os.path.exists(load.trace.path):  # noqa: PTH110 (never raises)
         yield ("load", "trace", "path"), f"there is no file at {load.trace.path}"
 
 

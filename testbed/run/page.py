@@ -5,6 +5,7 @@ from operator import attrgetter
 
 import jinja2
 
+from loadgen.client_settings import ClientSettings
 from loadgen.records import Record, Run
 from testbed.run import plots, wording
 from testbed.run.over_time import OverTime
@@ -51,6 +52,16 @@ def _distributions(records: Sequence[Record]) -> list[plots.Chart]:
     return [chart for chart in charts if chart]
 
 
+def _client(client: ClientSettings) -> str:
+    facts = [
+        client.unstreamed and f"{client.unstreamed:.0%} unstreamed",
+        client.key_env and f"the key in {client.key_env}",
+        client.service_tier and f"service tier {client.service_tier}",
+        *(f"{name}: {value}" for name, value in client.headers.items()),
+    ]
+    return ", ".join(str(fact) for fact in facts if fact)
+
+
 def _settings(run: Run) -> list[tuple[str, str]]:
     plan = run.plan
     settings = {
@@ -65,6 +76,7 @@ def _settings(run: Run) -> list[tuple[str, str]]:
         "fields omitted": ", ".join(plan.omit),
         "Locust workers": run.workers if run.workers > 1 else None,
     }
+    settings |= {f"{part} requests": _client(plan.client(part)) for part in plan.clients and plan.parts}
     origins = [
         (f"origin {origin.name}", f"{origin.url}, weight {origin.weight:g}") for origin in plan.origins
     ]

@@ -110,7 +110,7 @@ def _record(names: list[str], row: list[str]) -> Record:
 def _value(name: str, cell: str) -> str | float | bool:
     if name in _TEXT:
         return unicodedata.normalize("NFC", unquoted(cell))
-    if name == "emulated":
+    if _FIELDS[name].type is bool:
         if cell.lower() not in ("true", "false", "1", "0"):
             raise ValueError(f"{name} must be true or false, not {cell!r}")
         return cell.lower() in ("true", "1")

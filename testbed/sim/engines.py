@@ -3,14 +3,16 @@
 from abc import ABC, abstractmethod
 from bisect import bisect_right, insort
 from collections import deque
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
+from random import Random
 from typing import Protocol
 
 from msgspec import Struct
 
-from loadgen.workloads import Lengths
-from servers.timing import Batcher, Job, Timing
-from testbed.fleet.emulation import emulated_capacity_rps
+from loadgen.sessions import Lengths
+from servers.kv_memory import Run
+from servers.scheduler import Job, Scheduler
+from servers.timing import Timing
 from testbed.sim.clock import Clock
 
 
@@ -19,8 +21,9 @@ class Work(Protocol):
 
     prompt_tokens: int
     output_tokens: int
-    blocks: Sequence[Hashable]
     cached_tokens: int
+
+    def runs(self, block_tokens: int) -> Sequence[Run]: ...
 
     def on_first_token(self, now: float) -> None: ...
 
@@ -31,11 +34,15 @@ class Server(ABC):
     def __init__(self, clock: Clock, limit: int) -> None:
         self.room = limit  # For more requests, running or queued. Whoever submits them keeps the count.
         self.slowness = 1.0
+        self.down = False
         self.failing: list[float] = []  # For each fault in force, the part of requests that it fails.
         self._clock = clock
 
     def slow(self, now: float, factor: float) -> None:
         self.slowness *= factor
+
+    def accepts(self, rng: Random) -> bool:
+        return bool(self.room) and not (self.failing and rng.random() < max(self.failing))
 
     @abstractmethod
     def submit(self, now: float, work: Work) -> None: ...
@@ -62,18 +69,16 @@ class Disaggregated(Struct, frozen=True, tag=True):
 
 
 class Batched(Struct, frozen=True, tag=True):
-    """The emulated engine: continuous batching, chunked prefill and a prefix cache."""
+    """The emulated engine: the model of vLLM's scheduler."""
 
     timing: Timing
     limit: int
 
     def service_s(self, mean: Lengths) -> float:
-        return self.timing.step_s(0, round(mean.prompt_tokens)) + (
-            mean.output_tokens - 1
-        ) * self.timing.step_s(1)
+        return self.timing.alone_s(round(mean.prompt_tokens), mean.output_tokens)
 
     def capacity_rps(self, mean: Lengths) -> float:
-        return emulated_capacity_rps(self.timing, mean)
+        return self.timing.capacity_rps(*mean)
 
     def start(self, clock: Clock) -> Server:
         return _BatchedServer(clock, self)
@@ -109,7 +114,7 @@ class _BatchedServer(Server):
     def __init__(self, clock: Clock, hardware: Batched) -> None:
         super().__init__(clock, hardware.limit)
         self._timing = hardware.timing
-        self._batcher = Batcher(hardware.timing)
+        self._scheduler = Scheduler(hardware.timing)
         self._works: dict[Job, Work] = {}
         self._unanswered: deque[Job] = deque()  # Prompts are computed in order.
         self._wakes_at = 0.0
@@ -117,15 +122,15 @@ class _BatchedServer(Server):
     def slow(self, now: float, factor: float) -> None:
         super().slow(now, factor)
         self._advance(now)
-        self._batcher.retime(self._timing.faster(1 / self.slowness), now)
+        self._scheduler.retime(self._timing.faster(1 / self.slowness), now)
         self._sleep()
 
     def submit(self, now: float, work: Work) -> None:
-        job = Job(work.prompt_tokens, work.output_tokens, work.blocks)
+        job = Job(work.prompt_tokens, work.output_tokens, work.runs(self._timing.block_tokens))
         self._works[job] = work
         self._advance(now)
         self._unanswered.append(job)
-        self._batcher.submit(job, now)
+        self._scheduler.submit(job, now)
         self._sleep()
 
     def _wake(self, now: float) -> None:
@@ -134,15 +139,15 @@ class _BatchedServer(Server):
             self._sleep()
 
     def _sleep(self) -> None:
-        if self._works and self._wakes_at != self._batcher.next_event_s:
-            self._wakes_at = self._batcher.next_event_s
+        if self._works and self._wakes_at != self._scheduler.next_event_s:
+            self._wakes_at = self._scheduler.next_event_s
             self._clock.at(self._wakes_at, self._wake)
 
     def _advance(self, now: float) -> None:
-        finished = self._batcher.advance(now)
+        finished = self._scheduler.advance(now)
         while self._unanswered and self._unanswered[0].first_token_s is not None:
             job = self._unanswered.popleft()
-            self._works[job].cached_tokens = job.cached_tokens
+            self._works[job].cached_tokens = job.cached_tokens or 0
             self._clock.at(now, self._works[job].on_first_token)
         for job in finished:
             self._clock.at(now, self._works.pop(job).on_last_token)

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from router.core.policy import Policy
 from router.core.settings import Settings, Tuning
 from testbed.sim import generate
+from testbed.sim.baselines import Baseline
 from testbed.sim.scenario import Scenario
 
 REFERENCE = Policy.RANDOM.value
@@ -38,10 +39,11 @@ FULL = Profile(scenarios=10, trials=5, duration_s=600, warmup=0.1, exact=True)
 
 
 class Case(Struct, frozen=True):
-    """One scenario, and the settings to compare on it, by name."""
+    """One scenario, and what to compare on it, by name."""
 
     scenario: Scenario
-    contenders: dict[str, Settings]
+    contenders: Mapping[str, Settings | Baseline]
+    reference: str = REFERENCE  # The contender that figures are relative to.
 
 
 class Experiment(Struct, frozen=True):

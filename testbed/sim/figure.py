@@ -12,7 +12,7 @@ from matplotlib.ticker import NullLocator, PercentFormatter
 from testbed.run.plots import NEUTRAL, PALETTE, STYLE
 from testbed.sim.study import Comparison
 
-_PANELS = {"mean": "Mean latency, relative to random", "p90": "p90, relative to random", "errors": "Errors"}
+_PANELS = {"mean": "Mean latency, relative to {}", "p90": "p90, relative to {}", "errors": "Errors"}
 # A colour for each cost and a line for each mechanism, so that nine policies stay legible.
 _COLOURS = {
     "rif": PALETTE[1],
@@ -26,7 +26,7 @@ _LOG_ABOVE = 20  # The ratio of a sweep's ends.
 
 def draw_bars(path: Path, title: str, comparison: Comparison) -> None:
     names, scores = list(comparison.policies), comparison.policies.values()
-    with _panels(path, title, share_y=True) as panels:
+    with _panels(path, title, comparison.reference, share_y=True) as panels:
         for measure, axes in panels.items():
             axes.barh(
                 names,
@@ -45,7 +45,7 @@ def draw_bars(path: Path, title: str, comparison: Comparison) -> None:
 
 def draw_lines(path: Path, title: str, argument: str, points: Mapping[float, Comparison]) -> None:
     values = list(points)
-    with _panels(path, title, share_y=False) as panels:
+    with _panels(path, title, points[values[0]].reference, share_y=False) as panels:
         for measure, axes in panels.items():
             for name in points[values[0]].policies:
                 axes.plot(
@@ -68,13 +68,13 @@ def draw_lines(path: Path, title: str, argument: str, points: Mapping[float, Com
 
 
 @contextmanager
-def _panels(path: Path, title: str, *, share_y: bool) -> Iterator[dict[str, Axes]]:
+def _panels(path: Path, title: str, reference: str, *, share_y: bool) -> Iterator[dict[str, Axes]]:
     with mpl.rc_context(STYLE):
         figure = Figure(figsize=(11, 3.2), layout="constrained")
         figure.suptitle(f"{title} (simulated)", parse_math=False)
         panels = dict(zip(_PANELS, figure.subplots(1, len(_PANELS), sharey=share_y), strict=True))
         for measure, axes in panels.items():
-            axes.set_title(_PANELS[measure])
+            axes.set_title(_PANELS[measure].format(reference))
         yield panels
         figure.savefig(path, metadata={"Date": None})
 

@@ -6,9 +6,10 @@ from router.core.policy import Policy
 from router.core.settings import Settings
 from testbed.fleet import events
 from testbed.fleet.demand import load_plan, typical_lengths
-from testbed.fleet.emulation import timing_of
+from testbed.fleet.emulation import emulated_capacity_rps, timings_of
 from testbed.fleet.sizing import choose_rate
 from testbed.fleet.spec import TestbedSpec
+from testbed.sim.baselines import Baseline
 from testbed.sim.engines import Batched
 from testbed.sim.experiments import POLICIES, Case, each_policy
 from testbed.sim.scenario import Cell, Cut, Errors, Outage, Scenario, Slowdown
@@ -17,20 +18,17 @@ _QUEUE_LIMIT = 1_024  # As `dlb server` has by default.
 _WARMUP = 0.1
 
 
-def case_of(spec: TestbedSpec) -> Case:
+def case_of(spec: TestbedSpec, warmup: float = _WARMUP) -> Case:
     """The load is sized and played as `dlb demo` would."""
     load, weights, scale = spec.load, spec.origins(), spec.load.scale or 1.0
     lengths = typical_lengths(spec, scale)
-    hardware = {name: Batched(timing_of(cell), _QUEUE_LIMIT) for name, cell in spec.cells.items()}
-    capacity_rps = sum(
-        spec.cells[name].server_count * hardware[name].capacity_rps(lengths) for name in spec.loaded_cells()
-    )
+    capacity_rps = sum(emulated_capacity_rps(spec.cells[name], lengths) for name in spec.loaded_cells())
     rate_rps = load.rate_rps or choose_rate(capacity_rps, load.utilization)
     cells = tuple(
         Cell(
             name=name,
             servers=cell.server_count,
-            hardware=hardware[name],
+            hardware=tuple(Batched(timing, _QUEUE_LIMIT) for timing in timings_of(cell)),
             demand_rps=rate_rps * weights.get(name, 0) / sum(weights.values()),
             roots=cell.roots,
             leaves=cell.leaves,
@@ -42,7 +40,7 @@ def case_of(spec: TestbedSpec) -> Case:
         cells=cells,
         rtt_s=tuple(tuple(spec.round_trip_ms(one, to) / 1000 for to in spec.cells) for one in spec.cells),
         duration_s=load.duration_s,
-        warmup_s=_WARMUP * load.duration_s,
+        warmup_s=warmup * load.duration_s,
         workload=load.workload,
         scale=scale,
         sends_max_tokens=True,
@@ -53,7 +51,8 @@ def case_of(spec: TestbedSpec) -> Case:
         plan=load_plan(spec, {name: [""] for name in weights}, rate_rps, scale),
         traced=lengths if load.trace else None,
     )
-    return Case(scenario, each_policy(Settings(affinity=spec.affinity), (*POLICIES, Policy.LOCAL)))
+    policies = each_policy(Settings(affinity=spec.affinity), (*POLICIES, Policy.LOCAL))
+    return Case(scenario, {**policies, **{baseline.value: baseline for baseline in Baseline}})
 
 
 def _faults(spec: TestbedSpec) -> Iterator[Outage | Slowdown | Errors]:

@@ -8,7 +8,7 @@ from random import Random
 
 from msgspec.structs import replace
 
-from loadgen.workloads import SAND
+from loadgen.workloads.synthetic import SAND
 from servers.timing import Timing
 from testbed.sim.engines import Batched, Disaggregated, Hardware
 from testbed.sim.scenario import Burst, Cell, Outage, Scenario

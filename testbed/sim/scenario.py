@@ -7,22 +7,28 @@ import numpy as np
 from msgspec import Struct
 
 from loadgen.plan import LoadPlan
-from loadgen.workloads import Lengths, mean_lengths
-from testbed.sim.engines import Hardware
+from loadgen.sessions import Lengths
+from loadgen.workloads import mean_lengths
+from servers.timing import Timing
+from testbed.sim.engines import Batched, Hardware
 from testbed.theory.floor import floor
 
-_CACHED_WORKLOADS = ("chat", "hot")
+_STEADY_AND_UNCACHED = ("sand", "boulder", "mixed", "long-short")
 
 
 class Cell(Struct, frozen=True, kw_only=True):
     name: str
     servers: int
-    hardware: Hardware
+    hardware: Hardware | tuple[Hardware, ...]  # For all of its servers, or for each.
     demand_rps: float = 0.0  # What arrives here.
     roots: int = 1
     leaves: int = 1
     routes_to: tuple[str, ...] | None = None
     model_error: float = 1.0  # Roots hear of a latency model with every parameter multiplied by this.
+
+    @property
+    def each_server(self) -> tuple[Hardware, ...]:
+        return self.hardware if isinstance(self.hardware, tuple) else self.servers * (self.hardware,)
 
 
 class Event(Struct, frozen=True, kw_only=True, tag=True):
@@ -92,11 +98,16 @@ class Scenario(Struct, frozen=True, kw_only=True):
     def demand_rps(self) -> float:
         return sum(cell.demand_rps for cell in self.cells)
 
+    @property
+    def timings(self) -> list[Timing]:
+        """Of the servers that are emulated engines."""
+        return [each.timing for cell in self.cells for each in cell.each_server if isinstance(each, Batched)]
+
     def index(self, name: str) -> int:
         return [cell.name for cell in self.cells].index(name)
 
     def capacity_rps(self, cell: Cell) -> float:
-        return cell.servers * cell.hardware.capacity_rps(self.lengths)
+        return math.fsum(hardware.capacity_rps(self.lengths) for hardware in cell.each_server)
 
     def may_route(self, origin: Cell, cell: Cell) -> bool:
         return cell.servers > 0 and (origin.routes_to is None or cell.name in origin.routes_to)
@@ -109,7 +120,7 @@ def floor_s(scenario: Scenario) -> float | None:
     worked out for a plan whose demand varies.
     """
     plan = scenario.plan
-    if scenario.workload in _CACHED_WORKLOADS or (plan and (plan.trace or plan.bursts or plan.spikes)):
+    if scenario.workload not in _STEADY_AND_UNCACHED or (plan and (plan.trace or plan.bursts or plan.spikes)):
         return None
     start_s, end_s = scenario.warmup_s, scenario.duration_s
     edges_s = {start_s, end_s, *(at_s for event in scenario.events for at_s in (event.at_s, event.until_s))}
@@ -126,8 +137,9 @@ def _floor_at(scenario: Scenario, now: float) -> tuple[float, float]:
     cells, lengths = scenario.cells, scenario.lengths
     homes = np.repeat(np.arange(len(cells)), [cell.servers for cell in cells])
     demand_rps = np.array([cell.demand_rps for cell in cells], dtype=float)
-    capacity_rps = np.array([cell.hardware.capacity_rps(lengths) for cell in cells])[homes]
-    service_s = np.array([cell.hardware.service_s(lengths) for cell in cells])[homes]
+    servers = [hardware for cell in cells for hardware in cell.each_server]
+    capacity_rps = np.array([hardware.capacity_rps(lengths) for hardware in servers])
+    service_s = np.array([hardware.service_s(lengths) for hardware in servers])
     for event in scenario.events:
         if not event.at_s <= now < event.until_s:
             continue

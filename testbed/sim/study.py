@@ -1,4 +1,4 @@
-"""Runs every contender on every scenario, and compares each with `random`.
+"""Runs every contender on every scenario, and compares each with the reference.
 
 A finished run is kept as a small file, so a study that is stopped resumes. The file's name is a hash of all
 that decides the run, the source code included, so a result is never reused after the routers have changed.
@@ -17,32 +17,35 @@ from pathlib import Path
 import msgspec
 from joblib import Parallel, delayed
 from msgspec import Struct
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 from scipy.special import stdtrit
 
 from loadgen.plan import LoadError
+from loadgen.traces.files import trace_files
 from router.core.policy import COSTS, Policy
 from router.core.settings import Settings
 from testbed.errors import UserError, user_errors
-from testbed.sim.experiments import REFERENCE, Case
+from testbed.sim.baselines import Baseline
+from testbed.sim.experiments import Case
 from testbed.sim.run import simulate
 from testbed.sim.scenario import Scenario, floor_s
-from testbed.sim.tally import Result
+from testbed.sim.tally import Figures, Result
 
-_SOURCES = ("router.core", "testbed.sim", "loadgen", "servers.timing")
+_SOURCES = ("router.core", "testbed.sim", "loadgen", "servers")
 _CONFIDENCE = 0.95
 
 
 class Run(Struct, frozen=True):
     scenario: Scenario
-    settings: Settings
+    settings: Settings | Baseline
     seed: int
 
     @property
     def file_name(self) -> str:
         digest = hashlib.sha256(_source_hash() + msgspec.json.encode(self))
         if (plan := self.scenario.plan) and plan.trace:
-            digest.update(b"%d" % Path(plan.trace.path).stat().st_mtime_ns)
+            for path in trace_files(Path(plan.trace.path)):
+                digest.update(b"%d" % path.stat().st_mtime_ns)
         return digest.hexdigest()[:32] + ".json"
 
 
@@ -54,28 +57,37 @@ class Sample(Struct, frozen=True):
 
     def runs(self, contender: str) -> list[Run]:
         scenario, settings = self.case.scenario, self.case.contenders[contender]
-        if not (settings.policy is Policy.AUTO or COSTS[settings.policy].is_modelled or settings.affinity):
-            # It reads no model, so one run serves for every level of noise.
+        if not _reads_models(settings):  # So one run serves for every level of noise.
             scenario = replace(scenario, cells=tuple(replace(c, model_error=1.0) for c in scenario.cells))
         return [Run(scenario, settings, seed) for seed in self.seeds]
 
 
-class Score(Struct, frozen=True, kw_only=True):
-    """`mean` and `p90` are relative to `random`. Each `_ci` is half of a 95% interval, or None."""
+class WorkloadScore(Struct, frozen=True, kw_only=True):
+    """Each is the mean over runs."""
+
+    errors: float
+    mean_s: float
+    p90_s: float
+    ttft_p50_s: float
+    ttft_p99_s: float
+    cache_hit_rate: float
+
+
+class Score(WorkloadScore, frozen=True, kw_only=True):
+    """`mean` and `p90` are relative to the reference. Each `_ci` is half of a 95% interval, or None."""
 
     mean: float
     p90: float
-    errors: float
     mean_ci: float | None
     p90_ci: float | None
     errors_ci: float | None
-    mean_s: float
-    cache_hit_rate: float
+    workloads: dict[str, WorkloadScore]
 
 
 class Comparison(Struct, frozen=True):
     floor: float | None
     policies: dict[str, Score]
+    reference: str
 
 
 def run_all(
@@ -95,30 +107,33 @@ def run_all(
 
 
 def compare(samples: Sequence[Sample], results: dict[str, Result]) -> Comparison:
+    reference = samples[0].case.reference
+
     def measured(contender: str, measure: Callable[[Result], float]) -> list[float]:
         """For each sample, the mean over its trials."""
         return [statistics.fmean(measure(results[r.file_name]) for r in s.runs(contender)) for s in samples]
 
     def relative(contender: str, measure: Callable[[Result], float]) -> list[float]:
-        pairs = zip(measured(contender, measure), measured(REFERENCE, measure), strict=True)
-        return [own / reference for own, reference in pairs]
+        pairs = zip(measured(contender, measure), measured(reference, measure), strict=True)
+        return [own / other for own, other in pairs]
 
     def score(contender: str) -> Score:
         means = relative(contender, lambda result: result.mean_s)
         p90s = relative(contender, lambda result: result.p90_s)
-        errors = measured(contender, lambda result: result.errors / (result.requests or 1))
+        errors = measured(contender, _error_rate)
+        runs = [results[run.file_name] for sample in samples for run in sample.runs(contender)]
+        names = sorted({name for run in runs for name in run.workloads})
         return Score(
+            **asdict(_averaged(runs)),
             mean=statistics.fmean(means),
             p90=statistics.fmean(p90s),
-            errors=statistics.fmean(errors),
             mean_ci=_half_interval(means),
             p90_ci=_half_interval(p90s),
             errors_ci=_half_interval(errors),
-            mean_s=statistics.fmean(measured(contender, lambda result: result.mean_s)),
-            cache_hit_rate=statistics.fmean(measured(contender, lambda result: result.cache_hit_rate)),
+            workloads={n: _averaged([run.workloads[n] for run in runs if n in run.workloads]) for n in names},
         )
 
-    references_s = measured(REFERENCE, lambda result: result.mean_s)
+    references_s = measured(reference, lambda result: result.mean_s)
     if not all(references_s):
         raise UserError("no request was served after the warm-up: give the load more time or a higher rate")
     floors = [
@@ -127,7 +142,23 @@ def compare(samples: Sequence[Sample], results: dict[str, Result]) -> Comparison
         if (least_s := floor_s(sample.case.scenario))
     ]
     floor = statistics.fmean(floors) if len(floors) == len(samples) else None
-    return Comparison(floor, {name: score(name) for name in samples[0].case.contenders})
+    return Comparison(floor, {name: score(name) for name in samples[0].case.contenders}, reference)
+
+
+def _averaged(runs: Sequence[Figures]) -> WorkloadScore:
+    fields = [field for field in WorkloadScore.__struct_fields__ if field != "errors"]
+    means = {field: statistics.fmean(getattr(run, field) for run in runs) for field in fields}
+    return WorkloadScore(errors=statistics.fmean(map(_error_rate, runs)), **means)
+
+
+def _error_rate(figures: Figures) -> float:
+    return figures.errors / (figures.requests or 1)
+
+
+def _reads_models(settings: Settings | Baseline) -> bool:
+    if isinstance(settings, Baseline):
+        return False
+    return settings.policy is Policy.AUTO or COSTS[settings.policy].is_modelled or settings.affinity
 
 
 def _half_interval(values: Sequence[float]) -> float | None:

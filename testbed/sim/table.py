@@ -8,7 +8,7 @@ from rich.text import Text
 from loadgen.records import printable
 from testbed.run.table import PIPE_WIDTH
 from testbed.run.wording import duration
-from testbed.sim.study import Comparison
+from testbed.sim.study import Comparison, WorkloadScore
 
 
 def print_comparison(title: str, comparison: Comparison) -> None:
@@ -18,25 +18,25 @@ def print_comparison(title: str, comparison: Comparison) -> None:
     scores = comparison.policies
     cached = any(score.cache_hit_rate for score in scores.values())
     table = Table("simulated", box=box.SIMPLE_HEAD, pad_edge=False)
-    for heading in "Mean", "p90", "Errors", "Mean time", *["Cache hits"] * cached:
+    for heading in "Mean", "p90", "Errors", "Mean time", "TTFT p50", "TTFT p99", *["Cache hits"] * cached:
         table.add_column(heading, justify="right", no_wrap=True)
     best = min(score.mean for score in scores.values())
     for name, score in scores.items():
-        table.add_row(
-            name,
-            _within(score.mean, score.mean_ci),
-            _within(score.p90, score.p90_ci),
-            f"{score.errors:.2%}",
-            duration(score.mean_s),
-            *[f"{score.cache_hit_rate:.0%}"] * cached,
-            style="bold" if score.mean == best else "",
-        )
+        relative = _within(score.mean, score.mean_ci), _within(score.p90, score.p90_ci)
+        table.add_row(name, *relative, *_figures(score, cached), style="bold" if score.mean == best else "")
+        for workload, part in score.workloads.items() if len(score.workloads) > 1 else ():
+            table.add_row(f"  {workload}", "", "", *_figures(part, cached), style="dim")
     if comparison.floor is not None:
         table.add_row(
             "floor", f"{comparison.floor:.3f}" + " " * len(_within(0, 0).removeprefix("0.000")), style="dim"
         )
     console.print(Text(printable(title), "bold"), soft_wrap=True)
     console.print(table)
+
+
+def _figures(score: WorkloadScore, cached: bool) -> list[str]:
+    times = (duration(time_s or None) for time_s in (score.mean_s, score.ttft_p50_s, score.ttft_p99_s))
+    return [f"{score.errors:.2%}", *times, *[f"{score.cache_hit_rate:.0%}"] * cached]
 
 
 def _within(value: float, half_interval: float | None) -> str:

@@ -6,8 +6,10 @@ from itertools import takewhile
 from msgspec.structs import replace
 
 from loadgen.schedule import schedule
-from loadgen.workloads import Block, Session, merged, sessions
+from loadgen.sessions import Block, Session, clipped, merged
+from loadgen.workloads import sessions
 from router.core.keys import Keys, Piece, make_keys, name_key
+from servers.kv_memory import Run
 from testbed.sim.fleet import MODEL
 from testbed.sim.scenario import Burst, Scenario
 
@@ -27,7 +29,10 @@ def arrivals(scenario: Scenario, seed: int, given: Iterable[Session] | None = No
         for index, event in enumerate(scenario.events)
         if isinstance(event, Burst)
     ]
-    return merged(given, *bursts) if bursts else iter(given)
+    stream = merged(given, *bursts) if bursts else iter(given)
+    # As the load generator does, with the context that the servers list.
+    context = min((timing.max_model_len for timing in scenario.timings), default=None)
+    return (clipped(session, context) for session in stream) if context else stream
 
 
 def _burst(scenario: Scenario, burst: Burst, seed: int) -> Iterator[Session]:
@@ -43,7 +48,7 @@ class Transcript:
     def __init__(self, session: Session, serial: int) -> None:
         self.tokens = 0
         self._session, self._own_key = session, name_key(f"conversation {serial}")
-        self._stretches: list[Block] = []
+        self.stretches: list[Block] = []
         self._pieces: list[Piece] = []
         if prefix := session.prefix:
             self._add(Block(name_key(prefix.name), prefix.tokens), ends_message=True)
@@ -57,22 +62,26 @@ class Transcript:
         self._traced_tokens = 0
 
     def say(self, tokens: int) -> None:
-        self._add(Block(self._own_key, tokens), ends_message=True)
+        self._add(self._next_stretch(tokens), ends_message=True)
 
     def keys(self) -> Keys:
         return make_keys(self._pieces, model=MODEL, salt="", session=self._session.session_id or "")
 
-    def blocks(self, output_tokens: int, block_tokens: int) -> list[int]:
-        """A server's keys for the prompt and its reply. Each comes from the stretch in which it ends."""
-        keys: list[int] = []
-        end = 0
-        for key, tokens in *self._stretches, Block(self._own_key, output_tokens):
+    def runs(self, output_tokens: int, block_tokens: int) -> list[Run]:
+        """A server's blocks for the prompt and its reply. Each belongs to the stretch in which it ends."""
+        runs, end, blocks = [], 0, 0
+        for key, tokens in *self.stretches, self._next_stretch(output_tokens):
             end += tokens
-            keys += range(key + len(keys), key + end // block_tokens)
-        return keys
+            if length := end // block_tokens - blocks:
+                runs.append((key, length))
+                blocks += length
+        return runs
+
+    def _next_stretch(self, tokens: int) -> Block:
+        return Block(self._own_key ^ len(self.stretches), tokens)
 
     def _add(self, stretch: Block, *, ends_message: bool) -> None:
         key, tokens = stretch
-        self._stretches.append(stretch)
+        self.stretches.append(stretch)
         self._pieces.append(Piece((key.to_bytes(8) * (tokens // 8 + 1))[:tokens], tokens, ends_message))
         self.tokens += tokens

@@ -11,6 +11,7 @@ from router.config.address import Address
 from router.config.fleet import load_fleet
 from testbed.compare.folder import rebuild
 from testbed.fleet.spec import load_testbed
+from testbed.hardware.profile import load_profile
 from testbed.run.reader import read_timeline
 from tests.support.formats import VERSION_1, holds
 
@@ -29,7 +30,14 @@ def assert_kept(written, read):
         assert read in (written, str(written))
 
 
-@pytest.mark.parametrize(("name", "load"), [("fleet.yaml", load_fleet), ("testbed.yaml", load_testbed)])
+@pytest.mark.parametrize(
+    ("name", "load"),
+    [
+        ("fleet.yaml", load_fleet),
+        ("testbed.yaml", load_testbed),
+        ("hardware.yaml", lambda path: load_profile(str(path))),
+    ],
+)
 def test_every_value_of_a_version_1_file_is_kept(name, load):
     assert_kept(yaml.safe_load((VERSION_1 / name).read_text()), load(VERSION_1 / name))
 

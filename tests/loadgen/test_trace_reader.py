@@ -6,8 +6,8 @@ import os
 
 import pytest
 
-from loadgen.plan import LoadError
-from loadgen.traces.reader import Reader, Totals, totals
+from loadgen.plan import LoadError, Trace
+from loadgen.traces.reader import Totals, reader_of, totals
 
 HEADER = "TIMESTAMP,ContextTokens,GeneratedTokens"
 ROWS = ["2023-11-16 23:59:58.5000000,374,44", "2023-11-16 23:59:59,1396,109", "2023-11-17 00:00:01.25,9,1"]
@@ -26,7 +26,7 @@ def reader(tmp_path):
     def of(content):
         path = tmp_path / "trace"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return Reader(path)
+        return reader_of(Trace(str(path)))
 
     return of
 
@@ -195,6 +195,6 @@ def test_a_broken_or_ambiguous_trace_is_refused_with_the_line_and_the_cause(read
 
 def test_what_is_no_file_is_refused_without_waiting_on_it(tmp_path):
     os.mkfifo(tmp_path / "pipe")
-    for name, cause in {"pipe": "expected a file", ".": "expected a file", "absent": "No such file"}.items():
+    for name, cause in {"pipe": "expected a file", ".": "has no session", "absent": "No such file"}.items():
         with pytest.raises(LoadError, match=cause):
-            totals(Reader(tmp_path / name))
+            totals(reader_of(Trace(str(tmp_path / name))))

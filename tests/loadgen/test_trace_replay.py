@@ -10,8 +10,8 @@ from msgspec.structs import replace
 from loadgen.plan import Burst, LoadError, LoadPlan, Origin, Spikes, Trace
 from loadgen.prompts import words_after
 from loadgen.schedule import schedule
+from loadgen.sessions import Turn, clipped
 from loadgen.traces.replay import measure
-from loadgen.workloads import Turn, clipped
 from testbed.run.reader import read_records, read_run
 from tests.support.chat_stub import chat_stub
 from tests.support.waiting import PATIENCE_S

@@ -5,7 +5,8 @@ from collections import Counter
 import pytest
 
 from loadgen.prompts import words
-from loadgen.workloads import WORKLOADS, clipped, mean_lengths, sessions
+from loadgen.sessions import clipped
+from loadgen.workloads import WORKLOADS, mean_lengths, sessions
 
 
 def first(count, workload, rate_rps=10, weights=(1,), **options):
@@ -34,7 +35,9 @@ def test_sessions_come_in_order_from_time_zero(workload):
     assert starts_s[0] >= 0
 
 
-@pytest.mark.parametrize("workload", WORKLOADS)
+@pytest.mark.parametrize(
+    "workload", [name for name in WORKLOADS if name not in ("agent", "flood")]
+)  # Those build.
 def test_the_rate_counts_requests_and_holds_from_the_first_seconds(workload):
     early = itertools.takewhile(lambda session: session.start_s < 4, sessions(workload, 400, [1]))
     assert sum(at_s < 4 for at_s, _, _ in requests(early)) == pytest.approx(1600, rel=0.12)
@@ -42,7 +45,9 @@ def test_the_rate_counts_requests_and_holds_from_the_first_seconds(workload):
 
 @pytest.mark.parametrize("workload", WORKLOADS)
 def test_mean_lengths_are_those_that_are_drawn(workload):
-    _, prompts, outputs = zip(*requests(first(5000, workload, scale=0.5)), strict=True)
+    _, prompts, outputs = zip(
+        *requests(first(20_000 // (20 if workload == "agent" else 1), workload, scale=0.5)), strict=True
+    )
     drawn = (statistics.mean(prompts), statistics.mean(outputs))
     assert drawn == pytest.approx(mean_lengths(workload, 0.5), rel=0.05)
 

@@ -4,9 +4,11 @@ import json
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import httpx
 import pytest
+from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support.servers import running_server, server_process
 from tests.support.waiting import free_port, wait_until
@@ -30,6 +32,8 @@ def mistake(*flags):
         ("--engine emulated --speed 0", "--speed"),
         ("--engine emulated --speed nan", "--speed"),
         ("--engine emulated --enforce-eager", "--enforce-eager"),
+        ("--engine emulated --hardware h100", "unknown hardware 'h100'"),
+        ("--engine torch --hardware h100", "the torch engine does not take --hardware"),
         ("--engine torch --speed 2", "the torch engine does not take --speed"),
         ("--engine vllm --cache-tokens 9", "the vllm engine does not take --cache-tokens"),
         ("--engine vllm --vllm ./missing", "no vllm program at ./missing"),
@@ -78,3 +82,18 @@ def test_the_timeout_or_a_second_signal_ends_a_drain_with_an_error_event(timeout
         *_, error, done = (line.removeprefix("data: ") for line in response.iter_lines() if line)
         assert (json.loads(error)["error"]["code"], done) == (500, "[DONE]")
         assert server.process.wait(30) == 0
+
+
+def test_on_hardware_requests_that_outgrow_memory_are_preempted_and_still_get_every_token():
+    def ask(word):
+        body = {"prompt": f" {word}" * 200, "max_tokens": 700, "stream": True}
+        with httpx.Client(trust_env=False, timeout=60) as client:
+            return client.post(f"{url}/v1/completions", json=body).text.count('"text"')
+
+    flags = "--hardware", "qwen3-32b-2xh100", "--cache-tokens", 1_024, "--speed", 10
+    with running_server("emulated", *flags) as url, ThreadPoolExecutor() as pool:
+        assert [*pool.map(ask, ["one", "two", "six"])] == [700] * 3
+        page = httpx.get(f"{url}/metrics", trust_env=False).text
+    samples = {s.name: s for family in text_string_to_metric_families(page) for s in family.samples}
+    assert samples["vllm:num_preemptions_total"].value >= 1 and samples["vllm:kv_cache_usage_perc"].value == 0
+    assert samples["vllm:cache_config_info"].labels["kv_cache_size_tokens"] == "1024"

@@ -1,5 +1,6 @@
 """What a router may rely on, checked against every engine so that ours cannot drift from vLLM."""
 
+import asyncio
 import json
 import random
 import secrets
@@ -12,6 +13,7 @@ import openai
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from testbed.fleet.gauge import published_cache
 from tests.support.servers import server_process
 from tests.support.waiting import wait_until
 
@@ -282,6 +284,11 @@ def test_keys_and_probes_stay_out_of_the_log_and_the_command_line(client, server
     command_line = Path(f"/proc/{server.process.pid}/cmdline")
     shown = server.log() + (command_line.read_text() if command_line.exists() else "")
     assert not [text for text in (*KEYS, "/dlb/probe") if text in shown]
+
+
+def test_the_metrics_give_the_size_of_the_cache_and_count_preemptions(client):
+    tokens, block_tokens = asyncio.run(published_cache(str(client.base_url).rstrip("/")))
+    assert tokens >= 1_024 and block_tokens in (16, 32) and metric(client, "num_preemptions_total") == 0
 
 
 def test_a_full_server_queues_then_refuses_and_a_disconnect_frees_it(client):

@@ -17,7 +17,7 @@ def clock(monkeypatch):
 
 
 async def test_a_late_loop_catches_up_and_does_not_drift(clock):
-    engine = EmulatedEngine(Timing(decode_rate=100, batch_rate=1e12, prefill_rate=1e12, max_num_seqs=1))
+    engine = EmulatedEngine(Timing(max_num_seqs=1).with_rates(100, 1e12, 1e12))
     first, second = Generation([1], max_tokens=100), Generation([2], max_tokens=100)
     engine.submit(first)
     engine.submit(second)
@@ -29,7 +29,7 @@ async def test_a_late_loop_catches_up_and_does_not_drift(clock):
 
 
 async def test_no_token_comes_before_its_time():
-    engine, generation = EmulatedEngine(Timing(decode_rate=100)), Generation([1], max_tokens=10)
+    engine, generation = EmulatedEngine(Timing().with_rates(100)), Generation([1], max_tokens=10)
     started_s = time.monotonic()
     engine.submit(generation)
     while not generation.finish_reason:

@@ -108,3 +108,43 @@ def test_an_unreachable_url_gets_one_line_and_leaves_no_folder(tmp_path):
     assert (status, log.count("\n")) == (2, 1)
     assert "cannot reach" in log
     assert not list(tmp_path.glob("runs/*"))
+
+
+def whole_or_streamed(call):
+    if call.body["stream"]:
+        call.answer()
+    else:
+        usage = {"prompt_tokens": 9, "completion_tokens": 2}
+        call.reply(200, {"choices": [{"message": {"content": "whole"}}], "usage": usage})
+
+
+def test_each_workload_is_sent_with_its_own_settings_and_no_key_is_stored(tmp_path):
+    flags = "--unstreamed", "boulder=1", "--key-env", "boulder=EVALS", "--service-tier", "boulder=flex"
+    flags += "--header", "x-team: a", "--header", "boulder=x-team: b", "--rate", 60, "--duration", 0.5
+    with chat_stub(whole_or_streamed) as stub:
+        assert "EVALS holds no API key" in dlb(tmp_path, "load", stub.url, *flags)[2]
+        keys = {"EVALS": "secret-b", "DLB_API_KEYS": "secret-a"}
+        status, _, log = dlb(tmp_path, "load", stub.url, *flags, "--out", "run", env=keys)
+    assert status == 0, log
+    sent = {
+        (
+            body["stream"],
+            "stream_options" in body,
+            body.get("service_tier"),
+            head["x-team"],
+            head["authorization"],
+        )
+        for head, body in stub.requests
+    }
+    assert sent == {
+        (True, True, None, "a", "Bearer secret-a"),
+        (False, False, "flex", "b", "Bearer secret-b"),
+    }
+    kept = {
+        (r.workload, r.streamed, r.ttft_s is None, r.prompt_tokens) for r in read_records(tmp_path / "run")
+    }
+    assert kept == {("sand", True, False, 10), ("boulder", False, True, 9)}
+    assert not any("secret" in path.read_text() for path in (tmp_path / "run").iterdir())
+    assert (
+        "100% unstreamed, the key in EVALS, service tier flex" in (tmp_path / "run/report.html").read_text()
+    )

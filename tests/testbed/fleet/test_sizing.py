@@ -6,7 +6,7 @@ import pytest
 from aiohttp import web
 from aiohttp.test_utils import TestServer as Server
 
-from loadgen.workloads import Lengths
+from loadgen.sessions import Lengths
 from testbed.errors import RunError
 from testbed.fleet.gauge import Target, measure_capacities_rps, measure_sand_s
 from testbed.fleet.sizing import choose_rate, choose_scale

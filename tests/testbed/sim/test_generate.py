@@ -3,7 +3,7 @@ from random import Random
 
 import pytest
 
-from loadgen.workloads import SAND
+from loadgen.workloads.synthetic import SAND
 from testbed.sim.generate import draw, with_burst, with_outage
 
 SCENARIOS = [draw(seed, 600) for seed in range(100)]

@@ -9,7 +9,8 @@ import pytest
 from msgspec.structs import replace
 
 from loadgen.arrivals import poisson
-from loadgen.workloads import SAND, Session, Turn
+from loadgen.sessions import Session, Turn
+from loadgen.workloads.synthetic import SAND
 from router.core.policy import Policy
 from router.core.settings import Settings, Tuning
 from servers.timing import Timing

@@ -1,0 +1,18 @@
+version: 1
+about: gpt-oss-120b in FP4 on 2 x H200
+source: Fitted to vLLM's latencies as published in NVIDIA's aiconfigurator (Apache-2.0)
+error:
+  mean: 0.0764
+  worst: 0.1516
+  measurements: 15
+step:
+  base_ms: 4.413
+  decode_token_us: 153.3
+  prompt_token_us: 23.11
+  context_token_ns: 1.92
+  attention_pair_ns: 0.1491
+kv_cache_tokens: 5324000
+block_size: 16
+max_num_seqs: 1024
+max_num_batched_tokens: 8192
+max_model_len: 131072

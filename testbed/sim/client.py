@@ -1,0 +1,76 @@
+"""A session's client, which sends its requests one after another and notes how each went."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from random import Random
+
+from msgspec import Struct
+
+from loadgen.sessions import Session
+from servers.kv_memory import Run
+from testbed.sim.clock import Clock
+from testbed.sim.scenario import Scenario
+from testbed.sim.sites import Site
+from testbed.sim.tally import Tally
+from testbed.sim.traffic import Transcript
+
+
+class World(Struct):
+    scenario: Scenario
+    clock: Clock
+    sites: list[Site]
+    tally: Tally
+    rng: Random
+    in_flight: int = 0
+
+
+class Client(ABC):
+    """To a server it is the request in hand. A subclass takes that there and back, and then calls `_end`."""
+
+    cached_tokens = 0
+    _turn = 0
+    _first_token_at = 0.0
+
+    def __init__(self, world: World, session: Session, serial: int) -> None:
+        self._world, self._session = world, session
+        self._origin = world.sites[session.origin]
+        remembered = session.prefix or session.blocks or session.session_id or len(session.turns) > 1
+        self._transcript = Transcript(session, serial) if remembered else None
+
+    def begin(self, now: float) -> None:
+        turn = self._session.turns[self._turn]
+        self.prompt_tokens, self.output_tokens = turn.prompt_tokens, turn.output_tokens
+        if self._transcript:
+            self._transcript.ask(turn.prompt_tokens)
+            self.prompt_tokens = self._transcript.tokens
+        self._began_at, self._streamed = now, turn.streamed
+        self._world.in_flight += 1
+        self._send(now)
+
+    def runs(self, block_tokens: int) -> Sequence[Run]:
+        return self._transcript.runs(self.output_tokens, block_tokens) if self._transcript else ()
+
+    @abstractmethod
+    def _send(self, now: float) -> None: ...
+
+    def _end(self, now: float, served_in: Site | None) -> None:
+        """A conversation stops at its first failure."""
+        world, session = self._world, self._session
+        world.in_flight -= 1
+        if self._began_at >= world.scenario.warmup_s:
+            group = world.tally.workloads[session.workload]
+            if served_in:
+                world.tally.cells[served_in.cell.name] += 1
+                group.latencies.add(now - self._began_at)
+                if self._streamed:
+                    group.first_tokens.add(self._first_token_at - self._began_at)
+                group.travelled += served_in is not self._origin
+                group.prompt_tokens += self.prompt_tokens
+                group.cached_tokens += self.cached_tokens
+            else:
+                group.errors += 1
+        self._turn += 1
+        if self._transcript and served_in and self._turn < len(session.turns):
+            self._transcript.say(self.output_tokens)
+            if (next_at := now + session.turns[self._turn].think_s) < world.scenario.duration_s:
+                world.clock.at(next_at, self.begin)
