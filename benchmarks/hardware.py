@@ -20,6 +20,7 @@ from testbed.hardware.profile import profile_of
 
 PROFILES = ("qwen3-32b-2xh100", "qwen3-32b-4xh100", "llama3-70b-fp8-4xh100")
 SHORTEST_REQUEST_S = 4.0  # A server is sped up until its requests take this long. HTTP then hardly counts.
+MAX_SPEED = 8  # Beyond it a step is under a millisecond or two, and the machine cannot keep up.
 AT_ONCE = 7
 
 
@@ -39,7 +40,8 @@ async def mean_latency_s(url, loop):
 
 def speed_for(measurement):
     """Many clients make more work for the machine, so their requests are sped up less."""
-    return max(1, measurement.latency_s / max(SHORTEST_REQUEST_S, measurement.loop.clients / 8))
+    speed = measurement.latency_s / max(SHORTEST_REQUEST_S, measurement.loop.clients / 8)
+    return min(max(1, speed), MAX_SPEED)
 
 
 async def all_latencies_s(urls, measurements):

@@ -12,7 +12,7 @@ ALL = "all"  # Stands for every part of a workload.
 
 _HEADER_NAME = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
 _OWN_HEADERS = ("connection", "content-encoding", "content-length", "content-type", "transfer-encoding")
-_SECRET_HEADERS = ("authorization", "proxy-authorization", "x-api-key", "api-key", "cookie")
+_SECRET_HEADER = re.compile(r"(api|access|subscription).?key|token$|secret|auth|password|cookie", re.I)
 
 
 class ClientSettings(Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -36,7 +36,7 @@ class ClientSettings(Struct, frozen=True, kw_only=True, omit_defaults=True):
                 raise ValueError(f"{name!r} is not a header's name")
             if name.lower() in _OWN_HEADERS:
                 raise ValueError(f"the generator sets {name} itself")
-            if name.lower() in _SECRET_HEADERS:
+            if _SECRET_HEADER.search(name):
                 raise ValueError(f"{name} would be stored with the run: name the variable that holds the key")
             if not (value.isascii() and value.isprintable()):
                 raise ValueError(f"the header {name} has a character that HTTP cannot carry")

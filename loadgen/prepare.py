@@ -37,10 +37,11 @@ class _Cards(Struct):
 def prepare(plan: LoadPlan) -> Run:
     """Raises LoadError if the plan is unsound, or an origin cannot serve it."""
     check_plan(plan)
-    headers = [client_headers(plan.client(part)) for part in plan.parts]
-    with new_client() as client:
-        client.headers.update(headers[0])
-        listed = {o.name: _cards(client, o, plan.model) for o in plan.origins if o.weight}
+    by_key = {settings.key_env: client_headers(settings) for settings in map(plan.client, plan.parts)}
+    for key_env, headers in by_key.items():
+        with new_client() as client:
+            client.headers.update(headers)
+            listed = {o.name: _cards(client, o, plan.model, key_env) for o in plan.origins if o.weight}
     model = plan.model or _only_model([card for cards in listed.values() for card in cards])
     chosen = []
     for name, cards in listed.items():
@@ -78,7 +79,7 @@ def _add_trace(run: Run, trace: Trace) -> None:
         )
 
 
-def _cards(client: httpx.Client, origin: Origin, model: str | None) -> list[_Card]:
+def _cards(client: httpx.Client, origin: Origin, model: str | None, key_env: str | None) -> list[_Card]:
     url = f"{base_url(origin.url)}/v1/models"
     try:
         reply = client.get(url, timeout=CONNECT_TIMEOUT_S)
@@ -86,9 +87,8 @@ def _cards(client: httpx.Client, origin: Origin, model: str | None) -> list[_Car
         hint = " (set DLB_TLS_CA to trust a private CA)" if "CERTIFICATE_VERIFY" in str(error) else ""
         raise LoadError(f"cannot reach {url}: {printable(str(error))}{hint}") from error
     if reply.status_code in (401, 403):
-        raise LoadError(
-            f"{url} answered {reply.status_code}: put a valid key in DLB_API_KEYS or OPENAI_API_KEY"
-        )
+        variable = key_env or "DLB_API_KEYS or OPENAI_API_KEY"
+        raise LoadError(f"{url} answered {reply.status_code}: put a valid key in {variable}")
     if reply.status_code in (404, 405):
         if model:
             return [_Card(model)]

@@ -15,7 +15,7 @@ from loadgen.arrivals import poisson
 from loadgen.plan import TRACE, Burst, LoadPlan, Spikes
 from loadgen.sessions import Session, merged
 from loadgen.traces.replay import opened
-from loadgen.workloads import sessions
+from loadgen.workloads import WORKLOADS, sessions
 
 # An endless stream like the plan's own, from a multiple of its rate and a seed.
 Supply = Callable[[float, int], Iterator[Session]]
@@ -29,9 +29,16 @@ def schedule(plan: LoadPlan) -> Iterator[Session]:
     weights = [origin.weight for origin in plan.origins]
 
     def supply(multiple: float, seed: int) -> Iterator[Session]:
-        return sessions(plan.workload, multiple * plan.rate_rps, weights, plan.scale, seed)
+        from_s = WORKLOADS[plan.workload].steady_from_s
+        for session in sessions(plan.workload, multiple * plan.rate_rps, weights, plan.scale, seed):
+            if session.start_s >= from_s:
+                yield replace(session, start_s=session.start_s - from_s)
 
-    stream = _replayed(plan, weights) if plan.trace else _with_events(plan, supply(1, plan.seed), supply)
+    if plan.trace:
+        stream = _replayed(plan, weights)
+    else:
+        usual = sessions(plan.workload, plan.rate_rps, weights, plan.scale, plan.seed)
+        stream = _with_events(plan, usual, supply)
     return _unstreamed(plan, stream) if plan.clients else stream
 
 

@@ -27,6 +27,7 @@ def reader_of(trace: Trace) -> Reader:
     if holds_sessions(path):
         return SessionReader(path, trace.max_pause_s, trace.stagger_s)
     if trace.max_pause_s is not None or trace.stagger_s:
+        next(iter(TableReader(path)), None)  # If it is no trace at all, that is the thing to say.
         raise LoadError(f"{printable(trace.path)}: only a trace of sessions has pauses to cap, or a stagger")
     return TableReader(path)
 

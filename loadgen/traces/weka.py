@@ -24,7 +24,9 @@ from loadgen.traces.request import MAX_TIME_US, MAX_TOKENS, Request
 
 MAX_SESSION_CHARS = 1 << 28
 
-_OPENS_SESSION = re.compile(r'\s*\{.*?"(hash_id_scope"|requests"\s*:\s*\[)', re.DOTALL)
+_OPENS_SESSION = re.compile(
+    r'\s*\{(?=.*?"hash_id_scope"\s*:|(?=.*?"requests"\s*:\s*\[).*?"t"\s*:)', re.DOTALL
+)
 
 _Tokens = Annotated[int, Meta(ge=0, le=MAX_TOKENS)]
 _Seconds = Annotated[float, Meta(ge=0, le=1e10)]

@@ -115,5 +115,5 @@ PRODUCTION = {
         },
     ),
     "agent": Workload(_agent, {"agent": (1, _mean_agent_turn())}),
-    "flood": Workload(_flood, FLOOD, service_tiers={"flood-batch": "flex"}),
+    "flood": Workload(_flood, FLOOD, {"flood-batch": "flex"}, max(FLOOD_FROM_S.values())),
 }

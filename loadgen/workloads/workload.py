@@ -18,6 +18,7 @@ class Workload(NamedTuple):
     # By the name that its sessions carry, each part's share of the requests and its mean request.
     parts: Mapping[str, tuple[float, Lengths]]
     service_tiers: Mapping[str, str] = {}  # Of the parts that ask for one.
+    steady_from_s: float = 0.0  # When its last part has begun.
 
 
 def dealt(deck: Sequence[T], rng: Random) -> Iterator[T]:

@@ -62,7 +62,9 @@ def command(
     ] = None,
     cache_tokens: Annotated[
         int | None,
-        typer.Option(min=128, metavar="N", help="With --save: the size of KV memory, if /metrics lacks it."),
+        typer.Option(
+            min=128, metavar="N", help="With --save: the size of KV memory. By default from /metrics."
+        ),
     ] = None,
     max_num_batched_tokens: Annotated[
         int | None,
@@ -112,8 +114,10 @@ def _sizes(target: Target, max_model_len: int | None, cache_tokens: int | None) 
         max_model_len=max_model_len or FREE_OF_COST.max_model_len,
         block_tokens=block_tokens or FREE_OF_COST.block_tokens,
     )
-    if tokens := cache_tokens or published_tokens:
-        return sizes.with_memory(tokens)
+    if cache_tokens:
+        return sizes.with_memory(cache_tokens)
+    if published_tokens:  # If one request may be longer than that, it is only a cache.
+        return sizes.with_memory(published_tokens) if published_tokens >= (max_model_len or 0) else sizes
     say("Warning: the server does not publish the size of its KV memory, so it is taken to have no limit.")
     return sizes
 

@@ -70,7 +70,8 @@ def command(
     if duration is not None and not 0 < duration <= MAX_DURATION_S:
         raise UserError(f"--duration must be above 0 and at most {MAX_DURATION_S} seconds")
     profile = FULL if full else QUICK
-    if trace and not experiment.startswith(tuple(name for name, it in SETUPS.items() if it.traced)):
+    traced = tuple(name for name, setup in SETUPS.items() if setup.traced)
+    if trace and not (experiment in FLEET_EXPERIMENTS and experiment.startswith(traced)):
         raise UserError("--trace is for the experiments that need one. A testbed file has `load.trace`")
     if experiment in FLEET_EXPERIMENTS:
         plan = for_setup(experiment, trace, scenarios, seed, duration)

@@ -25,7 +25,7 @@ from testbed.fleet.layout import ServerPlan, default_testbed, model_of, plan_ser
 from testbed.fleet.local import LocalFleet, local_fleet
 from testbed.fleet.machine import Machine, this_machine
 from testbed.fleet.processes import signals_as_interrupts
-from testbed.fleet.spec import CellSpec, Engine, TestbedSpec, load_testbed
+from testbed.fleet.spec import RATE_FLAGS, CellSpec, Engine, TestbedSpec, load_testbed
 from testbed.hardware.profile import load_profile, resolved
 from testbed.run.folder import new_folder
 
@@ -102,6 +102,7 @@ def _on_hardware(name: str, choices: Choices, machine: Machine) -> tuple[Testbed
             cell,
             servers=cell.server_count,
             hardware=(name,),
+            args=_without_rates(cell.args),
             max_num_seqs=cell.max_num_seqs if choices.file else None,
         )
         for cell_name, cell in spec.cells.items()
@@ -111,6 +112,16 @@ def _on_hardware(name: str, choices: Choices, machine: Machine) -> tuple[Testbed
         f"Engine: emulated, as {profile.about or name}",
         *notes[1:],
     ]
+
+
+def _without_rates(args: Sequence[str]) -> tuple[str, ...]:
+    """Less each rate's flag, and the value after it."""
+    flags = [word.replace("_", "-") for word in args]
+    return tuple(
+        word
+        for word, flag, before in zip(args, flags, ["", *flags], strict=False)
+        if not flag.startswith(RATE_FLAGS) and before not in RATE_FLAGS
+    )
 
 
 def read_testbed(choices: Choices) -> TestbedSpec:

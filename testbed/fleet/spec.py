@@ -28,6 +28,7 @@ from testbed.hardware.profile import load_profile, resolved
 VERSION = 1
 MAX_UTILIZATION = 4
 MAX_DURATION_S = 7 * 24 * 3600
+RATE_FLAGS = ("--decode-rate", "--batch-rate", "--prefill-rate")
 
 _CELL_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,62}")
 _FLAGS_OF_THE_TESTBED = {"--engine", "--listen", "--host", "--port", "--model", "--served-model-name"}
@@ -220,7 +221,7 @@ def _in_started_cell(cell: CellSpec, engine: Engine | None) -> Mistakes:
             yield ("args", index), f"the testbed sets {flag} itself"
         if flag == "--hardware":
             yield ("args", index), "give it as the cell's `hardware`"
-        if cell.hardware and flag in ("--decode-rate", "--batch-rate", "--prefill-rate"):
+        if cell.hardware and flag in RATE_FLAGS:
             yield ("args", index), "`hardware` sets the timing, and `speed` scales it"
         if flag == "--max-num-seqs" and cell.max_num_seqs:
             yield ("args", index), "is also given as `max_num_seqs`; keep one"

@@ -92,15 +92,19 @@ def fit_rates(measured_s: dict[ClosedLoop, float], max_num_seqs: int) -> Fit:
 def fit_hardware(
     measured_s: dict[ClosedLoop, float], sizes: Timing, token_budget: int | None, template_tokens: int
 ) -> Fit:
-    """Every cost. vLLM does not publish its token budget, so one that is not given is fitted too."""
+    """Every cost. vLLM does not publish its token budget, so one that is not given is fitted too.
+
+    Some servers' memory is only a cache, and holds no request back. Only a far better fit shows that.
+    """
     batches = [ClosedLoop(b.clients, *_as_served(b.lengths, sizes, template_tokens)) for b in measured_s]
 
-    def fit_with(budget: int) -> Fit:
-        given = replace(sizes, max_num_batched_tokens=budget)
+    def fit_with(budget: int, paged: bool) -> Fit:
+        given = replace(sizes, max_num_batched_tokens=budget, paged=paged)
         return fit_costs([batch.work(given).whole for batch in batches], [*measured_s.values()], given, COSTS)
 
     budgets = [token_budget] if token_budget else [b for b in _TOKEN_BUDGETS if b >= sizes.max_num_seqs]
-    return min(map(fit_with, budgets), key=lambda fit: fit.mean_error)
+    fits = [fit_with(budget, paged) for paged in dict.fromkeys((sizes.paged, False)) for budget in budgets]
+    return min(fits, key=lambda fit: fit.mean_error * (1 if fit.timing.paged else 2))
 
 
 def typical_arrivals(

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from router.core.policy import Policy
 from router.core.settings import Settings
+from testbed.errors import UserError
 from testbed.fleet import events
 from testbed.fleet.demand import load_plan, typical_lengths
 from testbed.fleet.emulation import emulated_capacity_rps, timings_of
@@ -16,11 +17,15 @@ from testbed.sim.scenario import Cell, Cut, Errors, Outage, Scenario, Slowdown
 
 _QUEUE_LIMIT = 1_024  # As `dlb server` has by default.
 _WARMUP = 0.1
+_MIN_CONTEXT = 8
 
 
 def case_of(spec: TestbedSpec, warmup: float = _WARMUP) -> Case:
     """The load is sized and played as `dlb demo` would."""
     load, weights, scale = spec.load, spec.origins(), spec.load.scale or 1.0
+    for name, cell in spec.cells.items():
+        if (tokens := min((t.max_model_len for t in timings_of(cell)), default=_MIN_CONTEXT)) < _MIN_CONTEXT:
+            raise UserError(f"cell {name}: a context of {tokens} tokens is too short for any request")
     lengths = typical_lengths(spec, scale)
     capacity_rps = sum(emulated_capacity_rps(spec.cells[name], lengths) for name in spec.loaded_cells())
     rate_rps = load.rate_rps or choose_rate(capacity_rps, load.utilization)

@@ -2,7 +2,7 @@ import pytest
 from msgspec.structs import replace
 
 from loadgen.client_settings import ClientSettings, parse_clients
-from loadgen.plan import LoadError, LoadPlan, Origin, check_plan
+from loadgen.plan import Burst, LoadError, LoadPlan, Origin, check_plan
 from loadgen.schedule import schedule
 
 FLOOD = LoadPlan([Origin("here", "http://127.0.0.1:1")], "flood", 120, 60)
@@ -50,6 +50,8 @@ def test_a_share_of_one_part_is_unstreamed_and_nothing_else_changes():
         ({"header": ["x a: 1"]}, "not a header's name"),
         ({"header": ["x-a: 1\r\nx-b: 2"]}, "cannot carry"),
         ({"header": ["Authorization: Bearer secret"]}, "would be stored"),
+        ({"header": ["X-Goog-Api-Key: secret"]}, "would be stored"),
+        ({"header": ["x-amz-security-token: secret"]}, "would be stored"),
         ({"header": ["Content-Length: 1"]}, "sets Content-Length itself"),
     ],
 )
@@ -57,3 +59,8 @@ def test_a_mistake_is_named_and_no_secret_is_shown(flags, cause):
     with pytest.raises((ValueError, LoadError), match=cause) as raised:
         check_plan(flood(**flags))
     assert "secret" not in str(raised.value)
+
+
+def test_a_burst_multiplies_all_of_a_flood():
+    plan = replace(FLOOD, bursts=[Burst(30, 10, "here", 3)])
+    assert sum(30 <= session.start_s < 40 for session in schedule(plan)) == pytest.approx(3_600, rel=0.06)

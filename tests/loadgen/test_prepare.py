@@ -3,6 +3,7 @@ import ssl
 import pytest
 import trustme
 
+from loadgen.client_settings import ClientSettings
 from loadgen.plan import LoadError, LoadPlan, Origin
 from loadgen.prepare import prepare
 from tests.support.chat_stub import chat_stub
@@ -82,3 +83,11 @@ def test_a_private_ca_is_trusted_only_when_named(tmp_path, monkeypatch):
             prepared(stub.url)
         authority.cert_pem.write_to_path(tmp_path / "ca.pem")
         assert prepared(stub.url).model == "tiny"
+
+
+def test_each_parts_key_is_tried_and_a_wrong_one_is_named(monkeypatch):
+    monkeypatch.setenv("DLB_API_KEYS", "right")
+    monkeypatch.setenv("EVALS_KEY", "wrong")
+    clients = {"flood-batch": ClientSettings(key_env="EVALS_KEY")}
+    with chat_stub(key="right") as stub, pytest.raises(LoadError, match="valid key in EVALS_KEY"):
+        prepare(LoadPlan([Origin("a", stub.url)], "flood", 1, 1, clients=clients))

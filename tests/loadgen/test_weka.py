@@ -141,3 +141,15 @@ def test_at_a_rate_rows_keep_their_order_only_if_they_share_prefixes(tmp_path, s
     assert len(rows) == pytest.approx(2_000, rel=0.07) and set(rows) == set(range(50))
     assert all((earlier + 1) % 50 == later for earlier, later in pairwise(rows)) is shared
     assert one[0].turns != other[0].turns
+
+
+def test_a_cap_on_a_path_that_is_missing_says_that_it_is_missing(tmp_path):
+    with pytest.raises(LoadError, match="No such file"):
+        replay(tmp_path / "wek", max_pause_s=1)
+
+
+@pytest.mark.parametrize("column", ["requests", "sub_requests"])
+def test_a_table_with_a_column_of_requests_is_no_session(tmp_path, column):
+    row = {"timestamp": 0, "input_length": 5, "output_length": 2, column: []}
+    (tmp_path / "t.jsonl").write_text(json.dumps(row))
+    assert totals(reader_of(Trace(str(tmp_path / "t.jsonl")))).format == "mooncake"

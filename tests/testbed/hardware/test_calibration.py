@@ -96,3 +96,11 @@ def test_calibrate_saves_a_hardware_file_with_the_sizes_that_the_server_publishe
     profile = load_profile(str(tmp_path / "mine.yaml"))
     assert (profile.kv_cache_tokens, profile.max_model_len, profile.max_num_seqs) == (4_992, 4_992, 2)
     assert profile.timing().alone_s(36, 9) > 0.5 * 9 * 0.0097 and profile.error.measurements == 2
+
+
+@pytest.mark.parametrize("paged", [True, False])
+def test_the_fit_tells_memory_that_holds_requests_back_from_a_mere_cache(paged):
+    true = replace(H100S.with_memory(8_192), max_num_seqs=32, paged=paged)
+    measured_s = {b: b.mean_times_s(true)[0] for b in typical_batches(32, mean_lengths("boulder"))}
+    sizes = replace(FREE_OF_COST, max_num_seqs=32).with_memory(8_192)
+    assert fit_hardware(measured_s, sizes, 8_192, template_tokens=0).timing.paged is paged

@@ -18,6 +18,7 @@ from testbed.hardware.catalog import MEAN_ERROR, WORST_ERROR
 from testbed.hardware.fitting import ClosedLoop
 from testbed.hardware.flags import timing_from_flags
 from testbed.hardware.profile import load_profile, shipped_names
+from testbed.sim.from_file import case_of
 
 SMALL, LARGE = "qwen3-32b-2xh100", "qwen3-32b-4xh100"
 
@@ -115,3 +116,19 @@ def test_the_flag_puts_the_default_fleet_on_the_hardware_with_its_full_batch():
     assert {timing for cell in spec.cells.values() for timing in timings_of(cell)} == {
         load_profile(SMALL).timing()
     }
+
+
+def test_the_flag_takes_the_place_of_a_files_rates(tmp_path):
+    args = "[--decode-rate, 20, --cache-tokens, 4096, --prefill-rate=500]"
+    (tmp_path / "t.yaml").write_text(
+        f"version: 1\nengine: emulated\ncells: {{a: {{servers: 1, args: {args}}}}}"
+    )
+    spec, _ = choose_testbed(Choices(file=tmp_path / "t.yaml", hardware=SMALL), this_machine())
+    assert timings_of(spec.cells["a"]) == [load_profile(SMALL).timing().with_memory(4_096)]
+
+
+def test_a_context_that_holds_no_request_is_not_simulated(tmp_path):
+    cell = f"{{hardware: {SMALL}, args: [--max-model-len, 4]}}"
+    (tmp_path / "t.yaml").write_text(f"version: 1\ncells: {{a: {cell}}}")
+    with pytest.raises(UserError, match="cell a: a context of 4 tokens"):
+        case_of(load_testbed(tmp_path / "t.yaml"))
