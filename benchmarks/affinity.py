@@ -18,8 +18,8 @@ import httpx
 import typer
 
 from router.core.affinity import MAX_KEYS_KEPT, MAX_RESPONSES_KEPT, Affinity, Pin
-from router.core.body import read_json
-from router.core.keys import Keys, make_keys
+from router.protocol.body import read_json
+from router.protocol.keys import Keys, make_keys
 from testbed.fleet.local import LocalFleet, local_fleet
 from testbed.fleet.spec import CellSpec, Engine, TestbedSpec
 from testbed.load import LoadPlan, Origin, run_load

@@ -7,9 +7,9 @@ import functools
 
 import numpy as np
 
-from router.core import flow
-from router.core.latency import ELASTICITY_CAP
+from router.core.model.latency import ELASTICITY_CAP
 from router.core.policy import Cost
+from router.core.root import flow
 from testbed.theory.examples import random_fleet, three_cells
 from testbed.theory.fluid import evolve, fixed_step, mean_distance
 from testbed.theory.network import UNCAPPED, gradient

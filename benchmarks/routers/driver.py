@@ -11,7 +11,7 @@ from contextlib import asynccontextmanager
 from benchmarks.routers.contenders import Router
 from loadgen.prompts import words
 from router.config.address import Address
-from router.net.upstream import Reply, Upstream
+from router.net.relay.upstream import Reply, Upstream
 
 _HEADERS = (
     b"content-type: application/json\r\naccept: */*\r\nuser-agent: bench\r\nauthorization: Bearer none\r\n"

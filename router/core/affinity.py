@@ -12,7 +12,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 from msgspec import Struct
 
-from router.core.keys import Keys
+from router.protocol.keys import Keys
 
 V = TypeVar("V")
 

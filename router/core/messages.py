@@ -11,14 +11,14 @@ from typing import Annotated, Literal, TypeVar
 import msgspec
 from msgspec import Meta, Struct
 
-from router.core.bounds import Amount, Count, Fraction, Instant, Positive
 from router.core.catalog import Card
-from router.core.estimator import History
-from router.core.keys import Keys
-from router.core.latency import Estimate
-from router.core.mnlb import Demand
-from router.core.override import Stamped
+from router.core.demand import Demand
+from router.core.model.estimator import History
+from router.core.model.latency import Estimate
+from router.core.settings import Order
 from router.core.trip import MAX_ATTEMPTS, Request
+from router.protocol.bounds import Amount, Count, Fraction, Instant, Positive
+from router.protocol.keys import Keys
 
 T = TypeVar("T")
 _Share = Annotated[int, Meta(ge=0, le=2**36)]  # Small enough that any sum of them is still a Count.
@@ -88,6 +88,11 @@ class Gossip(Message, frozen=True, kw_only=True, omit_defaults=True):
 class Relayed(Struct, frozen=True, array_like=True):
     report: Report
     age_s: Amount  # Since its probe was sent.
+
+
+class Stamped(Struct, frozen=True):
+    stamp: tuple[Annotated[int, Meta(ge=0, le=2**32)], str]  # A serial number, and the root that was told.
+    order: Order  # With the time that it has left.
 
 
 class RootGossip(Gossip, frozen=True, kw_only=True):

@@ -2,7 +2,7 @@
 
 from enum import StrEnum
 
-from router.core.latency import LatencyModel
+from router.core.model.latency import LatencyModel
 
 
 class Policy(StrEnum):

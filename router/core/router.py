@@ -9,11 +9,11 @@ from typing import Any, Generic, TypeVar
 from router.core import catalog
 from router.core.affinity import Affinity, Pin
 from router.core.catalog import Card
-from router.core.keys import Keys
 from router.core.messages import Gossip, Sent, Stored
 from router.core.replicas import HEARTBEAT_S, Replicas
 from router.core.settings import Settings
 from router.core.trip import RetryBudget
+from router.protocol.keys import Keys
 
 G = TypeVar("G", bound=Gossip)
 T = TypeVar("T")

@@ -3,6 +3,7 @@
 from typing import Annotated
 
 from msgspec import Meta, Struct
+from msgspec.structs import replace
 
 from router.core.policy import Policy
 
@@ -43,3 +44,17 @@ class Settings(Struct, frozen=True, kw_only=True):
     def affinity_for(self, model: str) -> bool:
         own = self.endpoints.get(model)
         return self.affinity if own is None or own.affinity is None else own.affinity
+
+
+class Order(Struct, frozen=True, forbid_unknown_fields=True):
+    """What the operator sends. It holds for every model."""
+
+    ttl_s: Annotated[float, Meta(ge=0, le=86_400)]
+    policy: Policy | None = None
+    affinity: bool | None = None
+
+    def over(self, settings: Settings) -> Settings:
+        given = {"policy": self.policy, "affinity": self.affinity}
+        changes = {name: value for name, value in given.items() if value is not None}
+        endpoints = {name: replace(own, **dict.fromkeys(changes)) for name, own in settings.endpoints.items()}
+        return replace(settings, endpoints=endpoints, **changes)

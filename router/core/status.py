@@ -5,16 +5,16 @@ from typing import Literal
 
 from msgspec import Struct
 
-from router.core.bounds import Amount, Positive
-from router.core.cell import Cell, Target
-from router.core.endpoint import Endpoint
-from router.core.latency import PRIOR, LatencyModel
-from router.core.leaf import Leaf
+from router.core.leaf.pool import Pool
+from router.core.leaf.router import Leaf
+from router.core.leaf.server import Server
 from router.core.liveness import Health
+from router.core.model.latency import PRIOR, LatencyModel
 from router.core.policy import COSTS
-from router.core.pool import Pool
-from router.core.root import Root
-from router.core.server import Server
+from router.core.root.cell import Cell, Target
+from router.core.root.endpoint import Endpoint
+from router.core.root.router import Root
+from router.protocol.bounds import Amount, Positive
 
 
 class CellStatus(Struct):

@@ -13,7 +13,7 @@ from typing import Protocol
 
 from msgspec import Struct
 
-from router.core.keys import Keys
+from router.protocol.keys import Keys
 
 MAX_ATTEMPTS = 4  # On servers, across both tiers.
 MAX_HOPS = 12  # Counting those that reached no server too.

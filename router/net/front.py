@@ -9,17 +9,19 @@ from aiohttp import web
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
 from router.config.secrets import Secret
-from router.core.root import Root
+from router.core.root.router import Root
 from router.core.trip import Outcome
-from router.net import headers
-from router.net.call import Call
-from router.net.intake import Intake, Upload
-from router.net.live import LIVE_PATH, show_live_page
-from router.net.logs import log
-from router.net.metrics import Metrics
-from router.net.refusal import Refusal
-from router.net.routes import find_route
-from router.net.tier import Handler, Tier
+from router.net.admin.live import LIVE_PATH, show_live_page
+from router.net.admin.logs import log
+from router.net.admin.metrics import Metrics
+from router.net.relay import headers
+from router.net.relay.call import Call
+from router.net.relay.downstream import refusal_response
+from router.net.relay.intake import Intake, Upload
+from router.net.relay.listener import Handler
+from router.net.tier import Tier
+from router.protocol.refusal import Refusal
+from router.protocol.routes import find_route
 
 _MODELS = "/v1/models"
 
@@ -103,7 +105,7 @@ class Front:
         self._metrics.refused(refusal.code)
         if self._access_log:
             log.info("refusal", request_id=own[0][1], status=refusal.status, code=refusal.code)
-        response = refusal.response(own)
+        response = refusal_response(refusal, own)
         # The rest of its body could be taken for the next request.
         if not request.content.is_eof() or self.tier.draining:
             response.force_close()
@@ -152,7 +154,7 @@ class Front:
         if core.ready and not core.draining:
             return web.Response()
         cause = "This router is draining." if core.draining else "This router has found no server yet."
-        return Refusal(503, "not_ready", cause).response([])
+        return refusal_response(Refusal(503, "not_ready", cause), [])
 
     async def _show_metrics(self, request: web.BaseRequest) -> web.Response:
         return web.Response(body=self._metrics.page(), headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})

@@ -15,21 +15,22 @@ from router.config.address import Address
 from router.config.fleet import Fleet
 from router.config.secrets import Secrets
 from router.core import messages
-from router.core.estimator import History, fit
-from router.core.leaf import Leaf
-from router.core.leaf_trip import LeafTrip
+from router.core.leaf.leaf_trip import LeafTrip
+from router.core.leaf.pool import Engine
+from router.core.leaf.router import Leaf
+from router.core.leaf.server import Server
 from router.core.messages import Handoff, LeafGossip, Probe
-from router.core.pool import Engine
-from router.core.server import Server
+from router.core.model.estimator import History, fit
 from router.core.status import Status, describe
-from router.net import headers
-from router.net.channel import PEERS_PATH, PROBES_PATH, Channel, accept
-from router.net.polling import Poller
-from router.net.refusal import Refusal
-from router.net.routes import Route
-from router.net.tasks import Tasks
-from router.net.tier import Handler, Tier
-from router.net.upstream import Reply
+from router.net.control.channel import PEERS_PATH, PROBES_PATH, Channel, accept
+from router.net.control.polling import Poller
+from router.net.control.tasks import Tasks
+from router.net.relay import headers
+from router.net.relay.listener import Handler
+from router.net.relay.upstream import Reply
+from router.net.tier import Tier
+from router.protocol.refusal import Refusal
+from router.protocol.routes import Route
 
 
 class LeafTier(Tier[LeafGossip]):

@@ -12,22 +12,24 @@ from aiohttp import web
 from router.config.address import Address
 from router.config.fleet import Fleet
 from router.config.secrets import Secrets
-from router.core import messages, mnlb
-from router.core.endpoint import Endpoint
+from router.core import messages
 from router.core.messages import RootGossip
-from router.core.override import Order
-from router.core.root import Destination, Root
-from router.core.root_trip import RootTrip
+from router.core.root import mnlb
+from router.core.root.endpoint import Endpoint
+from router.core.root.root_trip import RootTrip
+from router.core.root.router import Destination, Root
+from router.core.settings import Order
 from router.core.status import Status, describe
 from router.core.trip import Request, Stickiness
-from router.net import headers
-from router.net.channel import PEERS_PATH
-from router.net.logs import log
-from router.net.probing import Prober
-from router.net.refusal import Refusal
-from router.net.routes import Route
-from router.net.tier import Handler, Tier
-from router.net.upstream import Reply
+from router.net.admin.logs import log
+from router.net.control.channel import PEERS_PATH
+from router.net.control.probing import Prober
+from router.net.relay import headers
+from router.net.relay.listener import Handler
+from router.net.relay.upstream import Reply
+from router.net.tier import Tier
+from router.protocol.refusal import Refusal
+from router.protocol.routes import Route
 
 _CELL, _AFFINITY = headers.CELL.encode(), headers.AFFINITY.encode()
 _STICKINESS = {stickiness.encode(): stickiness for stickiness in Stickiness}

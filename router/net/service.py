@@ -15,11 +15,11 @@ from router.config.descriptors import raise_descriptor_limit
 from router.config.document import ConfigError
 from router.config.fleet import Fleet, load_fleet
 from router.config.secrets import Secrets, Tls
+from router.net.admin.logs import log, start_logging
+from router.net.control.reload import FileWatch
 from router.net.front import Front
 from router.net.leaf import LeafTier
-from router.net.listener import Listener
-from router.net.logs import log, start_logging
-from router.net.reload import FileWatch
+from router.net.relay.listener import Listener
 from router.net.root import RootTier
 from router.net.tier import Tier
 

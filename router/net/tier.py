@@ -3,7 +3,7 @@
 import asyncio
 import ssl
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from time import monotonic
 from typing import Generic
 
@@ -12,22 +12,21 @@ from aiohttp import web
 from router.config.address import Address
 from router.config.fleet import SESSION_HEADERS, Fleet
 from router.config.secrets import Secrets
-from router.core import body
 from router.core.catalog import NoModels, NoSuchModel
-from router.core.keys import make_keys, name_key
 from router.core.router import G, Router
 from router.core.status import Status
 from router.core.trip import Request
-from router.net import headers
-from router.net.call import Hop
-from router.net.client import Client
-from router.net.discovery import Discovery
-from router.net.peers import Peers
-from router.net.refusal import Refusal, unavailable
-from router.net.routes import Route
-from router.net.upstream import Upstream
-
-Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
+from router.net.control.client import Client
+from router.net.control.discovery import Discovery
+from router.net.control.peers import Peers
+from router.net.relay import headers
+from router.net.relay.call import Hop
+from router.net.relay.listener import Handler
+from router.net.relay.upstream import Upstream
+from router.protocol import body
+from router.protocol.keys import make_keys, name_key
+from router.protocol.refusal import Refusal, unavailable
+from router.protocol.routes import Route
 
 _UPKEEP_INTERVAL_S = 0.5
 

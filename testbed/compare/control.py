@@ -15,7 +15,7 @@ import msgspec
 from loadgen.records import printable
 from loadgen.stream import error_message
 from router.config.secrets import Secrets, Tls
-from router.core.override import Order
+from router.core.settings import Order
 from router.core.status import Status
 from testbed.compare.contender import Contender
 from testbed.errors import RunError, UserError

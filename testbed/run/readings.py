@@ -9,9 +9,9 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
-from router.core.bounds import Amount, Count, Fraction
-from router.core.latency import LatencyModel
+from router.core.model.latency import LatencyModel
 from router.core.status import Measured, PoolStatus, Status
+from router.protocol.bounds import Amount, Count, Fraction
 
 TIMELINE_FILE = "timeline.json"
 TIMELINE_VERSION = 1

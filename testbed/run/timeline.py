@@ -22,7 +22,7 @@ from loadgen.records import RUN_FILE, write_whole
 from router.config.document import ConfigError
 from router.config.secrets import Secrets, Tls
 from router.core.status import Status
-from router.net.headers import CELL
+from router.net.relay.headers import CELL
 from testbed.errors import UserError, user_errors
 from testbed.run.reader import read_run
 from testbed.run.readings import TIMELINE_FILE, Mark, Timeline

@@ -11,13 +11,13 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from router.core import mnlb
 from router.core.catalog import Card
-from router.core.estimator import fit
-from router.core.latency import LatencyModel
-from router.core.leaf import Leaf
+from router.core.leaf.router import Leaf
 from router.core.messages import PoolReport, Probe, Report
-from router.core.root import Destination, Root
+from router.core.model.estimator import fit
+from router.core.model.latency import LatencyModel
+from router.core.root import mnlb
+from router.core.root.router import Destination, Root
 from router.core.router import Router
 from router.core.settings import Settings
 from testbed.sim.clock import Clock

@@ -1,8 +1,8 @@
 """A request's way through DLB: from a root to a leaf to a server, and back."""
 
 from loadgen.sessions import Session
-from router.core.leaf_trip import LeafTrip
-from router.core.root_trip import RootTrip
+from router.core.leaf.leaf_trip import LeafTrip
+from router.core.root.root_trip import RootTrip
 from router.core.trip import Ending, Outcome, Request
 from testbed.sim.client import Client, World
 from testbed.sim.engines import Server

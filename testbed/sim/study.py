@@ -31,7 +31,7 @@ from testbed.sim.run import simulate
 from testbed.sim.scenario import Scenario, floor_s
 from testbed.sim.tally import Figures, Result
 
-_SOURCES = ("router.core", "testbed.sim", "loadgen", "servers")
+_SOURCES = ("router.core", "router.protocol", "testbed.sim", "loadgen", "servers")
 _CONFIDENCE = 0.95
 
 

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from loadgen.schedule import schedule
 from loadgen.sessions import Block, Session, clipped, merged
 from loadgen.workloads import sessions
-from router.core.keys import Keys, Piece, make_keys, name_key
+from router.protocol.keys import Keys, Piece, make_keys, name_key
 from servers.kv_memory import Run
 from testbed.sim.fleet import MODEL
 from testbed.sim.scenario import Burst, Scenario

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from router.core.latency import LatencyModel
+from router.core.model.latency import LatencyModel
 from testbed.theory.network import Cell, Network
 
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from router.core.flow import Arc
-from router.core.simplex import project
+from router.core.root.flow import Arc
+from router.core.root.simplex import project
 from testbed.theory.network import Array, CostFunction, Network, State
 
 # The next shares, from the last ones, the arcs and the time since: `flow.step`, once it has its gain.

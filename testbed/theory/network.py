@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from router.core.latency import LatencyModel
+from router.core.model.latency import LatencyModel
 from testbed.theory.floor import floor
 
 Array = NDArray[np.float64]

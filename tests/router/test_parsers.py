@@ -9,10 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from router.core import messages
-from router.core.body import BadBody, read_form, read_json
-from router.core.estimator import fit
-from router.core.keys import Keys, make_keys
-from router.core.leaf_trip import LeafTrip
+from router.core.leaf.leaf_trip import LeafTrip
 from router.core.messages import (
     BadMessage,
     Handoff,
@@ -24,11 +21,14 @@ from router.core.messages import (
     Sent,
     Stored,
 )
+from router.core.model.estimator import fit
 from router.core.policy import Policy
-from router.core.root_trip import RootTrip
+from router.core.root.root_trip import RootTrip
 from router.core.status import describe
 from router.core.trip import Ending, Outcome, Request
-from router.net.watch import Watcher
+from router.protocol.body import BadBody, read_form, read_json
+from router.protocol.keys import Keys, make_keys
+from router.protocol.watch import Watcher
 from tests.support.cores import leaf_with, report, root_with
 
 FIELDS = "model messages content role prompt input system text type tools output source session_id cache_salt"

@@ -3,10 +3,10 @@
 from random import Random
 
 from router.core.catalog import Card
-from router.core.latency import Estimate, LatencyModel
-from router.core.leaf import Leaf
+from router.core.leaf.router import Leaf
 from router.core.messages import PoolReport, Report
-from router.core.root import Destination, Root
+from router.core.model.latency import Estimate, LatencyModel
+from router.core.root.router import Destination, Root
 from router.core.settings import Settings
 
 CARDS = (Card("m"),)

@@ -2,7 +2,7 @@
 
 from loadgen.plan import LoadPlan, Origin
 from loadgen.records import RUN_FILE, Record, Recorder, Run, write_json
-from router.core.latency import LatencyModel
+from router.core.model.latency import LatencyModel
 from router.core.status import Measured
 from testbed.run.readings import Curve, Moment, Reading, Timeline
 

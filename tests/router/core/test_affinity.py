@@ -7,8 +7,8 @@ import pytest
 
 from router.core import messages
 from router.core.affinity import Affinity
-from router.core.body import read_json
-from router.core.keys import MAX_KEYS, Keys, make_keys
+from router.protocol.body import read_json
+from router.protocol.keys import MAX_KEYS, Keys, make_keys
 
 RNG = Random(0)
 

@@ -7,17 +7,17 @@ from random import Random
 import pytest
 
 from router.core import messages
-from router.core.estimator import fit
-from router.core.keys import Keys
-from router.core.leaf import Leaf
-from router.core.leaf_trip import LeafTrip
+from router.core.leaf.leaf_trip import LeafTrip
+from router.core.leaf.router import Leaf
 from router.core.liveness import Health
+from router.core.model.estimator import fit
 from router.core.policy import Policy
-from router.core.root import Destination, Root
-from router.core.root_trip import RootTrip
+from router.core.root.root_trip import RootTrip
+from router.core.root.router import Destination, Root
 from router.core.settings import Settings, Tuning
 from router.core.status import describe
 from router.core.trip import MAX_ATTEMPTS, Ending, Outcome, Request
+from router.protocol.keys import Keys
 from tests.support.cores import CARDS
 
 TICK_S, FAULTS_END_S, LOAD_END_S, END_S = 0.25, 5, 8, 11

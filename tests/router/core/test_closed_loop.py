@@ -4,10 +4,10 @@ from random import Random
 
 import pytest
 
-from router.core.estimator import Estimator, fit
-from router.core.leaf_trip import LeafTrip
+from router.core.leaf.leaf_trip import LeafTrip
+from router.core.model.estimator import Estimator, fit
 from router.core.policy import Policy
-from router.core.root_trip import RootTrip
+from router.core.root.root_trip import RootTrip
 from router.core.trip import Ending, Outcome, Request
 from tests.support.cores import leaf_with, report, root_with
 

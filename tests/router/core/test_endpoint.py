@@ -4,11 +4,11 @@ from collections import Counter
 
 import pytest
 
-from router.core.keys import Keys
 from router.core.policy import Policy
-from router.core.root_trip import RootTrip
+from router.core.root.root_trip import RootTrip
 from router.core.settings import Tuning
 from router.core.trip import Ending, Request
+from router.protocol.keys import Keys
 from tests.support.cores import report, root_with
 
 

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from router.core.estimator import Estimator, fit
-from router.core.latency import LatencyModel
+from router.core.model.estimator import Estimator, fit
+from router.core.model.latency import LatencyModel
 
 
 def observe(estimator, truth, loads, rng, start=0.0, every_s=0.0):

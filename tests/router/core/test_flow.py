@@ -1,6 +1,6 @@
 import pytest
 
-from router.core.flow import Arc, step
+from router.core.root.flow import Arc, step
 
 
 def arcs(*costs):

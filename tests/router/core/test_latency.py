@@ -2,7 +2,7 @@ import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
-from router.core.latency import ELASTICITY_CAP, Estimate, LatencyModel, believed, pooled
+from router.core.model.latency import ELASTICITY_CAP, Estimate, LatencyModel, believed, pooled
 
 models = st.builds(
     lambda base_s, knee, ratio: LatencyModel(base_s, knee, knee * ratio),

@@ -9,13 +9,13 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 
 from router.core.catalog import Card
-from router.core.estimator import fit
-from router.core.keys import Keys
-from router.core.leaf_trip import LeafTrip
+from router.core.leaf.leaf_trip import LeafTrip
 from router.core.messages import Probe
-from router.core.root_trip import RootTrip
+from router.core.model.estimator import fit
+from router.core.root.root_trip import RootTrip
 from router.core.settings import Tuning
 from router.core.trip import Ending, Outcome, Request
+from router.protocol.keys import Keys
 from tests.support.cores import CARDS, leaf_with, report, root_with
 
 

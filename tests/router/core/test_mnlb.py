@@ -1,8 +1,9 @@
 import pytest
 
 from router.core import messages
+from router.core.demand import Board, Demand, Option
 from router.core.messages import Probe, Report
-from router.core.mnlb import Board, Demand, Option, Program, solve
+from router.core.root.mnlb import Program, solve
 from tests.support.cores import leaf_with
 
 RTT_S = {"a": {"a": 0, "b": 0.01, "c": 0.2}, "b": {"a": 0.01, "b": 0, "c": 0.25}}

@@ -4,7 +4,7 @@ from collections import Counter
 
 import pytest
 
-from router.core.leaf_trip import LeafTrip
+from router.core.leaf.leaf_trip import LeafTrip
 from router.core.trip import Ending, Outcome, Request
 from tests.support.cores import leaf_with
 

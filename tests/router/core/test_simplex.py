@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
-from router.core.simplex import project
+from router.core.root.simplex import project
 
 points = st.lists(st.floats(-5, 5), min_size=1, max_size=8)
 

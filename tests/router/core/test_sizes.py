@@ -5,12 +5,12 @@ from random import Random
 
 import pytest
 
-from router.core.body import read_json
-from router.core.leaf_trip import LeafTrip
+from router.core.leaf.leaf_trip import LeafTrip
+from router.core.model.sizes import Sizes
 from router.core.policy import Policy
-from router.core.root_trip import RootTrip
-from router.core.sizes import Sizes
+from router.core.root.root_trip import RootTrip
 from router.core.trip import Ending, Outcome, Request
+from router.protocol.body import read_json
 from tests.support.cores import leaf_with, report, root_with
 
 SAND, BOULDER = Request("m", 100, max_tokens=30), Request("m", 100, max_tokens=900)

@@ -15,7 +15,8 @@ import pytest
 from router.config.address import Address
 from router.core import messages
 from router.core.messages import Handoff
-from router.net import discovery, upstream
+from router.net.control import discovery
+from router.net.relay import upstream
 from router.net.service import Role
 from tests.support.backend import DONE, Backend, event, failing, hanging, token
 from tests.support.rig import chat, local_address

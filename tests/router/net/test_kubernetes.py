@@ -9,8 +9,8 @@ import trustme
 from aiohttp import web
 
 from router.config.address import Address
-from router.net import kubernetes
-from router.net.discovery import Discovery
+from router.net.control import kubernetes
+from router.net.control.discovery import Discovery
 from tests.support.waiting import eventually, free_port
 
 READY = {"ready": True, "serving": True, "terminating": False}

@@ -4,7 +4,7 @@ from statistics import fmean
 
 import pytest
 
-from router.net.polling import Poller
+from router.net.control.polling import Poller
 from router.net.service import Role
 from tests.support.cores import leaf_with
 from tests.support.waiting import eventually

@@ -14,7 +14,7 @@ from router.config.address import Address
 from router.config.document import ConfigError
 from router.config.fleet import Cell, Fleet
 from router.config.secrets import Secrets, Tls
-from router.net.logs import _JsonFormatter, start_logging
+from router.net.admin.logs import _JsonFormatter, start_logging
 from router.net.service import Options, Role, Service
 from tests.support.backend import failing, hanging
 from tests.support.rig import CHAT, chat, local_address

@@ -4,9 +4,9 @@ import functools
 import numpy as np
 import pytest
 
-from router.core import flow
-from router.core.latency import LatencyModel
+from router.core.model.latency import LatencyModel
 from router.core.policy import Cost
+from router.core.root import flow
 from testbed.theory.examples import three_cells
 from testbed.theory.fluid import evolve, fixed_step, mean_distance
 from testbed.theory.network import Cell, Network, gradient

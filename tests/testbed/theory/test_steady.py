@@ -3,7 +3,7 @@ import dataclasses
 import numpy as np
 import pytest
 
-from router.core.latency import LatencyModel
+from router.core.model.latency import LatencyModel
 from router.core.policy import Cost
 from testbed.theory.examples import random_fleet, three_cells
 from testbed.theory.network import UNCAPPED, Cell, Network, State, gradient

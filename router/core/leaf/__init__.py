@@ -1,0 +1,1 @@
+"""What only a leaf does: it watches servers, and chooses one."""

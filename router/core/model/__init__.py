@@ -1,0 +1,1 @@
+"""What is learned from traffic: latency curves, the cost of prefill, and the sizes of requests."""

@@ -1,0 +1,1 @@
+"""What only a root does: it watches cells, and chooses one."""

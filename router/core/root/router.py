@@ -1,0 +1,194 @@
+"""A root router's state: the cells that it may use, and an endpoint for each model that they offer.
+
+Residency holds by construction. A root is only ever told of the cells that it may route to, and it uses an
+address only after a reply from there has named the cell that it expected.
+"""
+
+from collections import deque
+from collections.abc import Collection, Iterable, Mapping
+from itertools import islice
+from random import Random
+from typing import NamedTuple
+
+from router.core.demand import Board
+from router.core.liveness import Health
+from router.core.messages import Probe, Relayed, Report, RootGossip
+from router.core.policy import Policy
+from router.core.root.cell import Cell, Door
+from router.core.root.endpoint import Endpoint
+from router.core.root.mnlb import POST_INTERVAL_S, Program
+from router.core.root.override import Overrides
+from router.core.router import BUSY_S, MAX_NEWS, Router, take_all
+from router.core.settings import Order, Settings
+
+_ACTIVE_S = 10.0  # An endpoint with no request for this long is not ticked.
+_CELLS_PER_TICK = 16  # In a larger fleet the cells take turns to be probed, so the cost stops growing.
+
+
+class Destination(NamedTuple):
+    """A cell that a root may route to."""
+
+    urls: Collection[str]
+    gateway: bool = False
+    drained: bool = False
+
+
+class Root(Router[RootGossip]):
+    def __init__(self, now: float, cell: str, settings: Settings, rng: Random) -> None:
+        super().__init__(now, cell, settings, rng)
+        self.cells: dict[str, Cell] = {}
+        self.endpoints: dict[str, Endpoint] = {}
+        self.overrides = Overrides()
+        self._configured, self._order = settings, self.overrides.current(now)
+        self._used_at: dict[str, float] = {}
+        self._relayed: deque[tuple[Report, float]] = deque(maxlen=MAX_NEWS)
+        self._board = Board()
+        self._rota: deque[Cell] = deque()
+        self._posts = 0
+        self._ticked_at = self._posted_at = now
+        self._own_work_at = now
+
+    @property
+    def models(self) -> Collection[str]:
+        return self.endpoints
+
+    @property
+    def ready(self) -> bool:
+        """Whether it knows where to send something. A cell's fault must not take its roots away too."""
+        return bool(self.endpoints)
+
+    def configure(self, now: float, settings: Settings, destinations: Mapping[str, Destination]) -> None:
+        self._configured = settings
+        self.cells = {name: self.cells.get(name) or Cell(name) for name in destinations}
+        self._rota = deque(self.cells.values())
+        for name, destination in destinations.items():
+            cell = self.cells[name]
+            cell.gateway, cell.drained = destination.gateway, destination.drained
+            cell.list_doors(now, destination.urls)
+            cell.refresh(now, settings.tuning)
+        self._settle(now)
+
+    def override(self, now: float, order: Order) -> None:
+        self.overrides.give(now, order, self.replicas.id)
+        self._settle(now)
+
+    def use(self, now: float, model: str) -> Endpoint:
+        """The endpoint for a new request, brought up to date if it was idle."""
+        endpoint = self.endpoints[model]
+        if model not in self._used_at:
+            endpoint.tick(now)
+        self._used_at[model] = self._own_work_at = now
+        self.busy_until = now + BUSY_S
+        return endpoint
+
+    def tick(self, now: float) -> list[tuple[Door, Probe]]:
+        """Moves everything that time moves, and returns the probes to send if it is this root's turn."""
+        self._expire_replicas(now)
+        if self.overrides.current(now) is not self._order:
+            self._settle(now)
+        self._refresh(now, self.cells.values())
+        roots = len(self.replicas)
+        for cell in self.cells.values():
+            cell.roots = roots
+        self._used_at = {
+            model: at
+            for model, at in self._used_at.items()
+            if now - at < _ACTIVE_S and model in self.endpoints
+        }
+        for model in self._used_at:
+            self.endpoints[model].tick(now)
+        since, self._ticked_at = self._ticked_at, now
+        if roots > 1 and not self.replicas.had_turn(since, now, self.tick_interval_s(now)):
+            return []
+        due = [*islice(self._rota, _CELLS_PER_TICK)]
+        self._rota.rotate(-len(due))
+        return [(door, cell.probe(now, door)) for cell in due for door in cell.doors_to_probe()]
+
+    def programs(self, now: float) -> list[tuple[Endpoint, Program]]:
+        """Posts the demand of the endpoints under `mnlb`, and returns their programs if any are due."""
+        if now - self._posted_at < POST_INTERVAL_S:
+            return []
+        self._posted_at, self._posts = now, self._posts + 1
+        endpoints = [
+            e for e in self.endpoints.values() if e.policy is Policy.MNLB and e.name in self._used_at
+        ]
+        own = {e: e.demand(self.replicas.id, self._posts) for e in endpoints if e.live}
+        for cell in self.cells.values():
+            cell.demands = tuple(own.values())
+        others = [demand for demand in self._board.read(now) if demand.root != self.replicas.id]
+        return [
+            (endpoint, Program(demand, tuple(other for other in others if other.model == endpoint.name)))
+            for endpoint, demand in own.items()
+            if endpoint.plan_due(now)
+        ]
+
+    def on_report(self, now: float, cell: Cell, door: Door, report: Report) -> None:
+        probed_at = cell.on_answer(now, door, report)
+        if probed_at is None or door.health is not Health.READY or report.draining:
+            self._refresh(now, [cell])
+        if probed_at is None:
+            return
+        self._apply(now, report, probed_at)
+        if len(self.replicas) > 1:
+            self._relayed.append((report, probed_at))
+
+    def on_refused(self, now: float, cell: Cell, door: Door) -> None:
+        door.liveness.refused()
+        self._refresh(now, [cell])
+
+    def gossip(self, now: float) -> RootGossip | None:
+        if not self._relayed and not self._gossip_due(now):
+            return None
+        reports = tuple(Relayed(report, now - probed_at) for report, probed_at in take_all(self._relayed))
+        busy = now - self._own_work_at < BUSY_S
+        return RootGossip(
+            **self._envelope(now), busy=busy, reports=reports, override=self.overrides.news(now)
+        )
+
+    def forget(self, sender: str) -> None:
+        super().forget(sender)
+        self.overrides.forget(sender)
+
+    def _hear(self, now: float, gossip: RootGossip, *, newcomer: bool) -> None:
+        if gossip.busy:  # It relies on our turns too.
+            self.busy_until = now + BUSY_S
+        self.overrides.hear(now, gossip.sender, gossip.override)
+        if self.overrides.current(now) is not self._order:
+            self._settle(now)
+        for relayed in gossip.reports:
+            self._apply(now, relayed.report, now - relayed.age_s)
+
+    def _refresh(self, now: float, cells: Iterable[Cell]) -> None:
+        if [cell for cell in cells if cell.refresh(now, self.settings.tuning)]:
+            for endpoint in self.endpoints.values():
+                endpoint.recount()
+
+    def _apply(self, now: float, report: Report, probed_at: float) -> None:
+        if report.demands:
+            self._board.post(now, report.demands)
+        cell = self.cells.get(report.cell)
+        if cell and cell.apply(now, report, probed_at):
+            self._list_endpoints(now)
+
+    def _settle(self, now: float) -> None:
+        """Puts in force the fleet file's settings, under the operator's override if there is one."""
+        self._order = self.overrides.current(now)
+        self.settings = self._order.over(self._configured) if self._order else self._configured
+        self._list_endpoints(now)
+
+    def _list_endpoints(self, now: float) -> None:
+        for endpoint in self.endpoints.values():
+            endpoint.targets = []  # Also of one that is dropped: a request may still be holding it.
+            endpoint.recount()
+        listed: dict[str, Endpoint] = {}
+        for cell in self.cells.values():
+            for name, target in cell.targets.items():
+                if name not in listed:
+                    known = self.endpoints.get(name)
+                    listed[name] = known or Endpoint(now, name, self.cell, self.settings, self.rng)
+                listed[name].targets.append(target)
+        self.endpoints = listed
+        self.cards = {name: card for cell in self.cells.values() for name, card in cell.cards.items()}
+        for endpoint in listed.values():
+            endpoint.settings = self.settings
+            endpoint.review(now)

@@ -1,0 +1,161 @@
+"""Prometheus metrics. Every label is a name from the fleet file or from a server, never a client's text."""
+
+from collections.abc import Callable, Iterator
+from functools import lru_cache
+from typing import NamedTuple
+
+import prometheus_client as prometheus
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from router.core.status import PoolStatus, Status
+from router.core.trip import Outcome
+from router.net.relay.call import Call
+from router.net.relay.intake import Intake
+
+_BUCKETS_S = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 20, 40, 80, 160, 320, 640, 1280, 2560)
+_LABELS = ("model", "cell")
+_CACHED_SERIES = 4096
+
+_GAUGES = {
+    "in_flight": ((), "Requests in this router."),
+    "buffered_bytes": ((), "Bytes of requests held for a possible retry."),
+    "replicas": ((), "Live routers of this tier in this cell, counting this one."),
+    "draining": ((), "1 once this router has been told to stop."),
+    "affinity_keys": ((), "Entries in the affinity map."),
+    "cell_up": (("cell",), "1 if one of the cell's leaves answers."),
+    "rtt_seconds": (("cell",), "The measured round trip to the cell."),
+    "probe_age_seconds": (("cell",), "The age of the newest report from the cell."),
+    "rif": (_LABELS, "Requests in flight on the cell's healthy servers."),
+    "servers": (_LABELS, "Healthy servers."),
+    "saturation": (_LABELS, "Load over the latency model's knee. Past 1, requests queue."),
+    "error_rate": (_LABELS, "The moving error rate."),
+    "model_base_seconds": (_LABELS, "The latency model's latency with no queue."),
+    "model_knee": (_LABELS, "The RIF for each server at which queueing begins."),
+    "model_softness": (_LABELS, "The width of the latency model's bend."),
+    "prefill_token_seconds": (_LABELS, "The learned prefill time for each token."),
+    "cost": (_LABELS, "The cell's cost under the policy in force."),
+    "routing_share": (_LABELS, "The cell's share of this root's recent requests."),
+    "aversion": (_LABELS, "The chance that the cell is passed over for its errors."),
+    "policy": (("model", "policy"), "1 for the policy in force."),
+    "server_up": (("server",), "1 if the server takes requests."),
+    "server_rif": (("server",), "Requests in flight on the server, from every source."),
+    "server_waiting_tokens": (("server",), "Uncached prompt tokens that await a first chunk."),
+    "server_aversion": (("server",), "The chance that the server is passed over for its errors."),
+}
+
+
+class _Series(NamedTuple):
+    """The metrics of one model in one cell. Looking up a label costs more than counting."""
+
+    outcomes: dict[Outcome, prometheus.Counter]
+    duration: prometheus.Histogram
+    first_token: prometheus.Histogram
+    prompt_tokens: prometheus.Counter
+    cached_tokens: prometheus.Counter
+
+
+class Metrics(Collector):
+    def __init__(self, status: Callable[[], Status], intake: Intake) -> None:
+        prometheus.disable_created_metrics()  # type: ignore[no-untyped-call]
+        self._status, self._intake = status, intake
+        self._registry = registry = prometheus.CollectorRegistry()
+        registry.register(self)
+        prometheus.ProcessCollector(registry=registry)
+
+        def counter(name: str, text: str, *labels: str) -> prometheus.Counter:
+            return prometheus.Counter(f"dlb_{name}", text, labels, registry=registry)
+
+        def histogram(name: str, text: str) -> prometheus.Histogram:
+            return prometheus.Histogram(f"dlb_{name}", text, _LABELS, registry=registry, buckets=_BUCKETS_S)
+
+        self._requests = counter("requests", "Routed requests, by how they ended.", *_LABELS, "outcome")
+        self._refusals = counter("refusals", "Errors that this router gave itself.", "code")
+        self._retries = counter("retries", "Attempts on servers after a request's first.", "model")
+        self._affinity = counter("affinity", "Requests that were new, stayed or moved.", "model", "result")
+        self._prompt_tokens = counter("prompt_tokens", "Prompt tokens, where replies give them.", *_LABELS)
+        self._cached_tokens = counter("cached_tokens", "Those of them that were in a prefix cache.", *_LABELS)
+        self._duration = histogram("request_duration_seconds", "The latency of successful requests.")
+        self._first_token = histogram("time_to_first_token_seconds", "The wait for a stream's first chunk.")
+        self._series = lru_cache(_CACHED_SERIES)(self._make_series)
+        self._stickiness = lru_cache(_CACHED_SERIES)(self._affinity.labels)
+
+    def page(self) -> bytes:
+        return prometheus.generate_latest(self._registry)
+
+    def refused(self, code: str) -> None:
+        self._refusals.labels(code).inc()
+
+    def ended(self, call: Call, started_at: float, now: float) -> None:
+        hop, ending = call.hop, call.ending
+        series = self._series(hop.model, hop.cell)
+        series.outcomes[ending.outcome].inc()
+        if hop.trip.attempts > 1:
+            self._retries.labels(hop.model).inc(hop.trip.attempts - 1)
+        if ending.outcome is not Outcome.OK:
+            return
+        series.duration.observe(now - started_at)
+        if ending.streamed and call.answered_at:
+            series.first_token.observe(call.answered_at - started_at)
+        if hop.trip.stickiness:
+            self._stickiness(hop.model, hop.trip.stickiness).inc()
+        if ending.prompt_tokens:
+            series.prompt_tokens.inc(ending.prompt_tokens)
+        if ending.cached_tokens:
+            series.cached_tokens.inc(ending.cached_tokens)
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        """Gauges are read from the core when they are asked for, and cost nothing otherwise."""
+        families = {
+            name: GaugeMetricFamily(f"dlb_{name}", text, labels=labels)
+            for name, (labels, text) in _GAUGES.items()
+        }
+        families["buffered_bytes"].add_metric((), self._intake.buffered_bytes)
+        for labels, values in _readings(self._status()):
+            for name, value in values.items():
+                if value is not None:
+                    families[name].add_metric(labels, value)
+        return (family for family in families.values() if family.samples)
+
+    def _make_series(self, model: str, cell: str) -> _Series:
+        return _Series(
+            {outcome: self._requests.labels(model, cell, outcome) for outcome in Outcome},
+            self._duration.labels(model, cell),
+            self._first_token.labels(model, cell),
+            self._prompt_tokens.labels(model, cell),
+            self._cached_tokens.labels(model, cell),
+        )
+
+
+def _readings(status: Status) -> Iterator[tuple[tuple[str, ...], dict[str, float | None]]]:
+    yield (), {"in_flight": status.in_flight, "replicas": status.replicas, "draining": status.draining}
+    yield (), {"affinity_keys": status.affinity_keys}
+    for name, cell in status.cells.items():
+        up = cell.health in ("ready", "draining", "drained")
+        yield (name,), {"cell_up": up, "rtt_seconds": cell.rtt_s, "probe_age_seconds": cell.probe_age_s}
+    for model, endpoint in status.endpoints.items():
+        yield (model, endpoint.in_force), {"policy": 1}
+        for name, route in endpoint.cells.items():
+            yield (
+                (model, name),
+                {"cost": route.cost, "routing_share": route.share, "aversion": route.aversion},
+            )
+            yield (model, name), _pool_readings(route.pool)
+    for model, pool in status.pools.items():
+        yield (model, status.cell), _pool_readings(pool)
+    for url, server in status.servers.items():
+        yield (url,), {"server_up": server.health == "ready", "server_aversion": server.aversion}
+        yield (url,), {"server_rif": server.rif, "server_waiting_tokens": server.waiting_tokens}
+
+
+def _pool_readings(pool: PoolStatus) -> dict[str, float | None]:
+    return {
+        "rif": pool.rif,
+        "servers": pool.servers,
+        "saturation": pool.saturation,
+        "error_rate": pool.error_rate,
+        "prefill_token_seconds": pool.prefill_token_s,
+        "model_base_seconds": pool.model.base_s if pool.model else None,
+        "model_knee": pool.model.knee if pool.model else None,
+        "model_softness": pool.model.softness if pool.model else None,
+    }

@@ -1,0 +1,1 @@
+"""From bytes to facts, with no I/O: routes, a request's body and keys, a reply's events, and errors."""
