@@ -11,12 +11,12 @@ from statistics import fmean
 from msgspec.structs import replace
 
 from testbed.compare.analysis import analyse, counted_runs
-from testbed.compare.conduct import turns
 from testbed.compare.contender import parse_contenders
+from testbed.compare.formatting import change_interval, signed
 from testbed.compare.intervals import change, estimate
 from testbed.compare.record import Comparison, Settings, Trial, read_comparison
+from testbed.compare.runner import turns
 from testbed.compare.table import print_comparison
-from testbed.compare.wording import change_interval, signed
 from testbed.fleet.demand import with_warmup
 from testbed.fleet.spec import TestbedSpec, load_testbed
 from testbed.sim.from_file import case_of

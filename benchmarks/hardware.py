@@ -13,7 +13,7 @@ import time
 from pathlib import Path
 
 from benchmarks.routers.contenders import emulated_servers
-from testbed.fleet.gauge import Target, asking
+from testbed.fleet.measure import MeasuredServer, asking
 from testbed.hardware.catalog import fit_deployment
 from testbed.hardware.measurements import read_measurements
 from testbed.hardware.profile import profile_of
@@ -33,7 +33,7 @@ async def mean_latency_s(url, loop):
             await ask(loop.lengths)
             latencies_s.append(time.monotonic() - started_s)
 
-    async with asking(Target(url, "emulated", loop.clients)) as ask:
+    async with asking(MeasuredServer(url, "emulated", loop.clients)) as ask:
         await asyncio.gather(*(client(ask) for _ in range(loop.clients)))
     return statistics.fmean(latencies_s)
 

@@ -45,7 +45,7 @@ def resolve(name: str, known: Collection[str], cards: Mapping[str, Card]) -> str
     raise NoSuchModel(f"{problem} Available: {', '.join(names[:_MAX_NAMES_SHOWN])}{more}.")
 
 
-def engine_of(card: Card, listed: Collection[Card]) -> str:
+def base_model(card: Card, listed: Collection[Card]) -> str:
     """The name that stands for all that share a card's weights on one server: aliases, and adapters."""
     base = next((other for other in listed if other.id == card.parent), card)
     return next((other.id for other in listed if base.root and other.root == base.root), base.id)

@@ -9,13 +9,13 @@ import base64
 from typing import Annotated, Literal, TypeVar
 
 import msgspec
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, field
 
 from router.core.catalog import Card
 from router.core.demand import Demand
 from router.core.model.estimator import History
 from router.core.model.latency import Estimate
-from router.core.settings import Order
+from router.core.settings import PolicyOverride
 from router.core.trip import MAX_ATTEMPTS, Request
 from router.protocol.bounds import Amount, Count, Fraction, Instant, Positive
 from router.protocol.keys import Keys
@@ -92,7 +92,7 @@ class Relayed(Struct, frozen=True, array_like=True):
 
 class Stamped(Struct, frozen=True):
     stamp: tuple[Annotated[int, Meta(ge=0, le=2**32)], str]  # A serial number, and the root that was told.
-    order: Order  # With the time that it has left.
+    override: PolicyOverride = field(name="order")  # With the time that it has left.
 
 
 class RootGossip(Gossip, frozen=True, kw_only=True):
@@ -102,7 +102,7 @@ class RootGossip(Gossip, frozen=True, kw_only=True):
 
 
 class Sample(Struct, frozen=True, array_like=True):
-    engine: str
+    model: str  # The name of its `ModelStats`.
     load: Amount
     latency_s: Positive
 

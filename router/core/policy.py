@@ -34,15 +34,15 @@ class Cost(StrEnum):
         return (model.latency_s(load) if self is Cost.LATENCY else model.marginal_s(load)) + rtt_s
 
 
-class Prices(dict[float, float]):
+class CostCache(dict[float, float]):
     """One cell's cost at each load, less the round trip. Each is worked out when it is first asked for."""
 
     def __init__(self, cost: Cost, model: LatencyModel) -> None:
         self._cost, self._model = cost, model
 
     def __missing__(self, load: float) -> float:
-        price = self[load] = self._cost.of(self._model, load, 0)
-        return price
+        cost = self[load] = self._cost.of(self._model, load, 0)
+        return cost
 
     def cost(self, load: float, rtt_s: float) -> float:
         return self[load] + rtt_s if self._cost.is_modelled else load

@@ -79,14 +79,14 @@ class Router(ABC, Generic[G]):
             self.affinity.record(now, sent.keys, sent.place)
         for stored in gossip.stored:
             self.affinity.pin(now, stored.response, Pin(stored.model, stored.place))
-        self._hear(now, gossip, newcomer=newcomer)
+        self._take_gossip(now, gossip, newcomer=newcomer)
 
     def forget(self, sender: str) -> None:
         """A replica is gone."""
         self.replicas.forget(sender)
 
     @abstractmethod
-    def _hear(self, now: float, gossip: G, *, newcomer: bool) -> None: ...
+    def _take_gossip(self, now: float, gossip: G, *, newcomer: bool) -> None: ...
 
     def _expire_replicas(self, now: float) -> None:
         for sender in self.replicas.silent(now):

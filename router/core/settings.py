@@ -46,7 +46,7 @@ class Settings(Struct, frozen=True, kw_only=True):
         return self.affinity if own is None or own.affinity is None else own.affinity
 
 
-class Order(Struct, frozen=True, forbid_unknown_fields=True):
+class PolicyOverride(Struct, frozen=True, forbid_unknown_fields=True):
     """What the operator sends. It holds for every model."""
 
     ttl_s: Annotated[float, Meta(ge=0, le=86_400)]

@@ -11,7 +11,7 @@ from router.core.leaf.server import Server
 from router.core.liveness import Health
 from router.core.model.latency import PRIOR, LatencyModel
 from router.core.policy import COSTS
-from router.core.root.cell import Cell, Target
+from router.core.root.cell import Cell, RemotePool
 from router.core.root.endpoint import Endpoint
 from router.core.root.router import Root
 from router.protocol.bounds import Amount, Positive
@@ -111,9 +111,9 @@ def describe(now: float, router: Root | Leaf) -> Status:
         affinity_keys=len(router.affinity),
     )
     if isinstance(router, Root):
-        if (news := router.overrides.news(now)) and (order := news.order).ttl_s:
+        if (news := router.overrides.news(now)) and (override := news.override).ttl_s:
             applied_by = router.overrides.applied_by
-            status.override = OverrideStatus(order.policy, order.affinity, order.ttl_s, applied_by)
+            status.override = OverrideStatus(override.policy, override.affinity, override.ttl_s, applied_by)
         status.cells = {name: _cell(now, cell) for name, cell in router.cells.items()}
         status.endpoints = {name: _endpoint(now, endpoint) for name, endpoint in router.endpoints.items()}
     else:
@@ -127,7 +127,7 @@ def _cell(now: float, cell: Cell) -> CellStatus:
         health=_cell_health(cell),
         rtt_s=cell.rtt.seconds,
         probe_age_s=now - cell.probed_at if math.isfinite(cell.probed_at) else None,
-        leaves={url: _word(door.health) for url, door in cell.doors.items()},
+        leaves={url: _word(leaf.health) for url, leaf in cell.leaves.items()},
     )
 
 
@@ -135,17 +135,17 @@ def _endpoint(now: float, endpoint: Endpoint) -> EndpointStatus:
     endpoint.refresh(now)
     shares, cost = endpoint.shares(), COSTS[endpoint.policy]
     routes = {
-        target.name: RouteStatus(
-            pool=_pool(now, target),
-            health=_cell_health(target.cell) if target.report.servers else "no servers",
-            in_flight=target.in_flight,
-            cost=endpoint.cost(target),
-            idle_cost=cost.of(endpoint.models[target.name], 0, 0),
-            rtt_s=target.cell.rtt.seconds,
-            share=shares.get(target.name, 0.0),
-            aversion=endpoint.aversion.chances.get(target.name, 0.0),
+        pool.name: RouteStatus(
+            pool=_pool(now, pool),
+            health=_cell_health(pool.cell) if pool.report.servers else "no servers",
+            in_flight=pool.in_flight,
+            cost=endpoint.cost(pool),
+            idle_cost=cost.of(endpoint.models[pool.name], 0, 0),
+            rtt_s=pool.cell.rtt.seconds,
+            share=shares.get(pool.name, 0.0),
+            aversion=endpoint.aversion.chances.get(pool.name, 0.0),
         )
-        for target in endpoint.targets
+        for pool in endpoint.pools
     }
     settings, name = endpoint.settings, endpoint.name
     return EndpointStatus(
@@ -153,8 +153,8 @@ def _endpoint(now: float, endpoint: Endpoint) -> EndpointStatus:
     )
 
 
-def _pool(now: float, pool: Pool | Target) -> PoolStatus:
-    report = pool.report if isinstance(pool, Target) else pool.report(now, full=False)
+def _pool(now: float, pool: Pool | RemotePool) -> PoolStatus:
+    report = pool.report if isinstance(pool, RemotePool) else pool.report(now, full=False)
     estimate = report.estimate
     return PoolStatus(
         rif=report.rif,
@@ -170,7 +170,7 @@ def _pool(now: float, pool: Pool | Target) -> PoolStatus:
 
 def _measured(pool: Pool) -> list[Measured]:
     measured = []
-    for b in pool.engine.estimator.history().bins:
+    for b in pool.stats.estimator.history().bins:
         mean_s = b.latency / b.weight
         deviation_s = math.sqrt(max(b.squares / b.weight - mean_s**2, 0))
         measured.append(Measured(b.load / b.weight, mean_s, deviation_s, b.weight))
@@ -178,15 +178,15 @@ def _measured(pool: Pool) -> list[Measured]:
 
 
 def _server(now: float, server: Server) -> ServerStatus:
-    for crew in server.crews:
-        crew.aversion.update(now, crew.ready)
+    for group in server.groups:
+        group.aversion.update(now, group.ready)
     return ServerStatus(
         health=_word(server.health),
         rif=server.rif,
         in_flight=server.own_rif,
         waiting_tokens=server.waiting,
         error_rate=server.errors.at(now),
-        aversion=max((crew.aversion.chances.get(server.name, 0.0) for crew in server.crews), default=0.0),
+        aversion=max((group.aversion.chances.get(server.name, 0.0) for group in server.groups), default=0.0),
         models=[card.id for card in server.cards],
     )
 

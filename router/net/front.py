@@ -78,7 +78,7 @@ class Front:
             try:
                 return await call.run(upload)
             except Refusal as refusal:
-                if call.interrupted:  # As if it had been refused at the door, so a root tries another leaf.
+                if call.interrupted:  # As if it had been refused at the leaf, so a root tries another leaf.
                     raise
                 return self._refuse(request, refusal, own + call.hop.reply_headers(None))
             finally:

@@ -16,7 +16,7 @@ from router.config.fleet import Fleet
 from router.config.secrets import Secrets
 from router.core import messages
 from router.core.leaf.leaf_trip import LeafTrip
-from router.core.leaf.pool import Engine
+from router.core.leaf.pool import ModelStats
 from router.core.leaf.router import Leaf
 from router.core.leaf.server import Server
 from router.core.messages import Handoff, LeafGossip, Probe
@@ -48,7 +48,7 @@ class LeafTier(Tier[LeafGossip]):
         self.key_line = headers.line("authorization", key.encode()) if secrets.server else b""
         self._server_credentials = {"authorization": key} if secrets.server else {}
         self._pollers = Tasks(self._poll)
-        self._fits: dict[Engine, asyncio.Task[None]] = {}
+        self._fits: dict[ModelStats, asyncio.Task[None]] = {}
 
     def open(self, request: web.BaseRequest, route: Route, data: bytes) -> "LeafHop":
         if not self._is_from_root(request):
@@ -103,15 +103,15 @@ class LeafTier(Tier[LeafGossip]):
         self._follow_core()
 
     def _advance(self, now: float) -> None:
-        for engine, history in self.core.tick(now):
-            if engine not in self._fits:
-                self._fits[engine] = asyncio.create_task(self._fit(engine, history))
+        for stats, history in self.core.tick(now):
+            if stats not in self._fits:
+                self._fits[stats] = asyncio.create_task(self._fit(stats, history))
 
-    async def _fit(self, engine: Engine, history: History) -> None:
+    async def _fit(self, stats: ModelStats, history: History) -> None:
         try:
-            self.core.on_fit(engine, await asyncio.to_thread(fit, history))
+            self.core.on_fit(stats, await asyncio.to_thread(fit, history))
         finally:
-            del self._fits[engine]
+            del self._fits[stats]
 
     def _follow_core(self) -> None:
         self._keep_only(self.core.servers)

@@ -18,7 +18,7 @@ from router.core.root import mnlb
 from router.core.root.endpoint import Endpoint
 from router.core.root.root_trip import RootTrip
 from router.core.root.router import Destination, Root
-from router.core.settings import Order
+from router.core.settings import PolicyOverride
 from router.core.status import Status, describe
 from router.core.trip import Request, Stickiness
 from router.net.admin.logs import log
@@ -65,13 +65,15 @@ class RootTier(Tier[RootGossip]):
         if request.method not in ("PUT", "DELETE"):
             raise Refusal(405, "method_not_allowed", "This route takes a PUT or a DELETE.")
         try:
-            order = (
-                msgspec.json.decode(await request.read(), type=Order) if request.method == "PUT" else Order(0)
+            override = (
+                msgspec.json.decode(await request.read(), type=PolicyOverride)
+                if request.method == "PUT"
+                else PolicyOverride(0)
             )
         except (ValueError, RecursionError) as error:
             raise Refusal(400, "bad_body", f"Bad override: {error}") from None
-        self.core.override(monotonic(), order)
-        log.info("override", policy=order.policy, affinity=order.affinity, ttl_s=order.ttl_s)
+        self.core.override(monotonic(), override)
+        log.info("override", policy=override.policy, affinity=override.affinity, ttl_s=override.ttl_s)
         return web.Response(status=204)
 
     def status(self) -> Status:
@@ -96,8 +98,8 @@ class RootTier(Tier[RootGossip]):
         self._follow_core()
 
     def _advance(self, now: float) -> None:
-        for door, probe in self.core.tick(now):
-            self._prober.send(now, door, probe)
+        for leaf, probe in self.core.tick(now):
+            self._prober.send(now, leaf, probe)
         for endpoint, program in self.core.programs(now):
             if endpoint not in self._plans:
                 self._plans[endpoint] = asyncio.create_task(self._plan(endpoint, program))
@@ -109,7 +111,7 @@ class RootTier(Tier[RootGossip]):
             del self._plans[endpoint]
 
     def _follow_core(self) -> None:
-        self._keep_only(url for cell in self.core.cells.values() for url in cell.doors)
+        self._keep_only(url for cell in self.core.cells.values() for url in cell.leaves)
         self._prober.follow({url: upstream.address for url, upstream in self.upstreams.items()})
 
     async def _close_watches(self) -> None:

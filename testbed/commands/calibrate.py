@@ -18,15 +18,15 @@ from router.config.descriptors import raise_descriptor_limit
 from router.config.document import ConfigError
 from servers.timing import Timing
 from testbed.errors import RunError, UserError, user_errors
-from testbed.fleet.gauge import Target, asking, list_models, published_cache, template_tokens
 from testbed.fleet.launch import say
+from testbed.fleet.measure import MeasuredServer, asking, list_models, published_cache, template_tokens
 from testbed.fleet.options import check_duration
 from testbed.hardware import calibration
 from testbed.hardware.calibration import Trial
 from testbed.hardware.fitting import FREE_OF_COST
 from testbed.hardware.profile import Profile, profile_of
-from testbed.run.wording import duration as shown
-from testbed.run.wording import rate
+from testbed.run.formatting import duration as shown
+from testbed.run.formatting import rate
 
 TOLERATED_ERROR = 0.15
 
@@ -92,7 +92,7 @@ def command(
     if (model := model or next(iter(served), "")) not in served:
         raise UserError(f"{url} serves {printable(', '.join([*served][:10])) or 'no model'}, not {model!r}")
     raise_descriptor_limit()
-    target = Target(url, model, max_num_seqs)
+    target = MeasuredServer(url, model, max_num_seqs)
     sizes = _sizes(target, served[model].max_model_len, cache_tokens) if save else None
     found, profile = asyncio.run(_calibrate(target, workload, scale, duration, sizes, max_num_batched_tokens))
     if json:
@@ -105,7 +105,7 @@ def command(
         say("Warning: the fit predicts badly. Check --max-num-seqs, and that nothing else uses the server.")
 
 
-def _sizes(target: Target, max_model_len: int | None, cache_tokens: int | None) -> Timing:
+def _sizes(target: MeasuredServer, max_model_len: int | None, cache_tokens: int | None) -> Timing:
     """What the server says of itself, which no fit need find."""
     published_tokens, block_tokens = asyncio.run(published_cache(target.url))
     sizes = replace(
@@ -123,7 +123,12 @@ def _sizes(target: Target, max_model_len: int | None, cache_tokens: int | None) 
 
 
 async def _calibrate(
-    target: Target, workload: str, scale: float, duration_s: float, sizes: Timing | None, budget: int | None
+    target: MeasuredServer,
+    workload: str,
+    scale: float,
+    duration_s: float,
+    sizes: Timing | None,
+    budget: int | None,
 ) -> tuple[Calibration, Profile | None]:
     """With `sizes`, a profile is fitted too, to the same batches and some of long prompts."""
     async with asking(target) as ask:

@@ -6,11 +6,11 @@ from typing import Annotated
 
 import typer
 
-from testbed.compare.conduct import conduct
 from testbed.compare.contender import parse_contenders
 from testbed.compare.folder import is_comparison
-from testbed.compare.stage import deployed_stage, local_stage
+from testbed.compare.runner import run_comparison
 from testbed.compare.table import print_comparison
+from testbed.compare.target import deployed_target, local_target
 from testbed.errors import RunError, UserError
 from testbed.fleet.launch import Choices
 from testbed.fleet.options import EngineOption, HardwareOption, ModelOption, TestbedArgument, check_duration
@@ -81,11 +81,11 @@ def command(
     if out and is_comparison(out):
         raise UserError(f"{out} already holds a comparison: choose another folder")
     choices = Choices(testbed, engine, model, duration_s=duration, hardware=hardware)
-    staged = (
-        deployed_stage(choices, root, admin or [], out) if root else local_stage(choices, contenders, out)
+    opened = (
+        deployed_target(choices, root, admin or [], out) if root else local_target(choices, contenders, out)
     )
-    with staged as stage:
-        comparison = conduct(stage, contenders, repeats, warmup, hold_p90)
+    with opened as target:
+        comparison = run_comparison(target, contenders, repeats, warmup, hold_p90)
     print_comparison(comparison, as_json=json)
     if comparison.results.best is None:
         raise RunError("no policy has a result: see the warnings, and the reports of the runs")

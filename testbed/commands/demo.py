@@ -9,6 +9,7 @@ from loadgen.records import REPORT_FILE
 from testbed.errors import RunError
 from testbed.fleet.demand import load_plan, marks
 from testbed.fleet.describe import testbed_facts
+from testbed.fleet.fault_injector import injecting_faults
 from testbed.fleet.faults import conditions
 from testbed.fleet.launch import Choices, launch, say
 from testbed.fleet.options import (
@@ -19,7 +20,6 @@ from testbed.fleet.options import (
     TestbedArgument,
     check_duration,
 )
-from testbed.fleet.saboteur import sabotage
 from testbed.fleet.sizing import size_load
 from testbed.load import run_load
 from testbed.run.table import print_summary
@@ -49,7 +49,10 @@ def command(
     check_duration(duration)
     with launch(Choices(testbed, engine, model, policy, duration, hardware), out) as (fleet, folder):
         spec, sized = fleet.spec, size_load(fleet, say)
-        with recording(folder, fleet.router_urls, marks(spec)), sabotage(fleet, spec, folder) as check:
+        with (
+            recording(folder, fleet.router_urls, marks(spec)),
+            injecting_faults(fleet, spec, folder) as check,
+        ):
             summary = run_load(
                 load_plan(spec, fleet.roots, sized.rate_rps, sized.scale),
                 folder,

@@ -4,12 +4,12 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from testbed.compare import search
+from testbed.compare.cpu_pressure import pressure_warning
 from testbed.compare.figures import CAPACITY, ERRORS, Metric, metrics_of
+from testbed.compare.formatting import answer
 from testbed.compare.intervals import change, estimate
 from testbed.compare.record import Change, Comparison, Figures, Results, Settings, Trial
-from testbed.compare.strain import strain_warning
-from testbed.compare.wording import answer
-from testbed.run.wording import counted, duration, percent
+from testbed.run.formatting import counted, duration, percent
 
 Samples = dict[str, list[Figures]]  # For each policy, in order of repeat.
 
@@ -97,7 +97,7 @@ def _warnings(
             f"The figures are of {results.repeats} of its {counted(settings.repeats, 'repeat')}"
             + (f", without {', '.join(left_out)}." if left_out and groups else ".")
         )
-    if warning := strain_warning(comparison.runs):
+    if warning := pressure_warning(comparison.runs):
         yield warning
     for policy, own in results.policies.items():
         if settings.hold_p90_s and CAPACITY.name not in own:

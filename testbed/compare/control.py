@@ -15,7 +15,7 @@ import msgspec
 from loadgen.records import printable
 from loadgen.stream import error_message
 from router.config.secrets import Secrets, Tls
-from router.core.settings import Order
+from router.core.settings import PolicyOverride
 from router.core.status import Status
 from testbed.compare.contender import Contender
 from testbed.errors import RunError, UserError
@@ -41,9 +41,11 @@ class Control:
 
     def impose(self, contender: Contender, ttl_s: float) -> None:
         """Returns once every root has applied it."""
-        order = msgspec.json.encode(Order(min(ttl_s, MAX_TTL_S), contender.policy, contender.affinity))
+        override = msgspec.json.encode(
+            PolicyOverride(min(ttl_s, MAX_TTL_S), contender.policy, contender.affinity)
+        )
         for url in self.urls:
-            self._ask("PUT", f"{url}/dlb/override", order)
+            self._ask("PUT", f"{url}/dlb/override", override)
         self.confirm(contender)
 
     def confirm(self, contender: Contender) -> None:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from loadgen.records import Record, Run
 from testbed.compare.record import Figures, Settings
+from testbed.run.formatting import duration, percent, rate
 from testbed.run.summary import summarize
-from testbed.run.wording import duration, percent, rate
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,13 @@ from pathlib import Path
 import jinja2
 
 from loadgen.records import Record
-from testbed.compare import charts, search, wording
+from testbed.compare import charts, formatting, search
 from testbed.compare.analysis import counted_runs
 from testbed.compare.figures import CAPACITY, MEAN, METRICS, P90, after_warmup, metrics_of
 from testbed.compare.record import Comparison
 from testbed.run import plots
+from testbed.run.formatting import percent, rate
 from testbed.run.reader import read_records
-from testbed.run.wording import percent, rate
 
 _POOLED_RECORDS = 200_000  # For each policy. The charts need no more.
 
@@ -37,7 +37,7 @@ def render_page(folder: Path, comparison: Comparison) -> str:
         comparison=comparison,
         settings=settings,
         results=comparison.results,
-        wording=wording,
+        formatting=formatting,
         search=search,
         colour=plots.colours(settings.policies),
         metrics=metrics_of(settings),

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Annotated
 
 import msgspec
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, field
 
 from testbed.errors import UserError
 from testbed.run.readings import Mark
@@ -30,7 +30,7 @@ class Settings(Struct, kw_only=True):
     facts: dict[str, str] = {}
 
 
-class Strain(Struct, frozen=True):
+class CpuPressure(Struct, frozen=True):
     """How one process fared for CPU, in shares of a run's length."""
 
     process: str
@@ -46,7 +46,7 @@ class Trial(Struct, kw_only=True):
     load: float = 1.0  # As a multiple of the testbed file's.
     rate_rps: float | None = None  # Before events. A trace has none.
     folder: Name
-    strain: Strain | None = None  # Of the process that fared worst.
+    cpu_pressure: CpuPressure | None = field(default=None, name="strain")  # Of the process that fared worst.
     warnings: list[str] = []
     figures: Figures = {}
 

@@ -9,7 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from loadgen.records import pretty_json, printable
-from testbed.compare import wording
+from testbed.compare import formatting
 from testbed.compare.figures import metrics_of
 from testbed.compare.record import Comparison
 from testbed.run.table import PIPE_WIDTH
@@ -23,14 +23,14 @@ def print_comparison(comparison: Comparison, *, as_json: bool = False) -> None:
         sys.stdout.reconfigure(errors="replace")
     console = Console(width=None if sys.stdout.isatty() else PIPE_WIDTH)
     results = comparison.results
-    console.print(_text(f"{results.answer} {wording.tail(results)}".strip(), "bold"), soft_wrap=True)
-    console.print(_text(wording.subject(comparison), "dim"), soft_wrap=True)
+    console.print(_text(f"{results.answer} {formatting.tail(results)}".strip(), "bold"), soft_wrap=True)
+    console.print(_text(formatting.subject(comparison), "dim"), soft_wrap=True)
     if results.policies:
         console.print(_estimates(comparison))
     if results.best and len(results.policies) > 1:
         console.print(_changes(comparison, results.best))
     notes = [f"Warning: {warning}" for warning in results.warnings]
-    for note in notes + [wording.EMULATED] * comparison.emulated:
+    for note in notes + [formatting.EMULATED] * comparison.emulated:
         console.print(_text(note, "yellow"), soft_wrap=True)
 
 
@@ -40,7 +40,7 @@ def _estimates(comparison: Comparison) -> Table:
     for metric in metrics_of(comparison.settings):
         found = [own.get(metric.name) for own in policies.values()]
         table.add_row(
-            metric.label, *(_cell(wording.value(metric, f), wording.interval(metric, f)) for f in found)
+            metric.label, *(_cell(formatting.value(metric, f), formatting.interval(metric, f)) for f in found)
         )
     return table
 
@@ -51,7 +51,11 @@ def _changes(comparison: Comparison, best: str) -> Table:
     for metric in metrics_of(comparison.settings):
         if not metric.is_share:
             cells = [
-                _cell(wording.signed(c.value), wording.change_interval(c), " within noise" * c.within_noise)
+                _cell(
+                    formatting.signed(c.value),
+                    formatting.change_interval(c),
+                    " within noise" * c.within_noise,
+                )
                 if (c := changes.get(metric.name))
                 else Text()
                 for changes in rivals.values()

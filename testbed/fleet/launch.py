@@ -19,11 +19,11 @@ from router.core.policy import Policy
 from testbed.errors import RunError, UserError, user_errors
 from testbed.fleet.describe import counted, describe_testbed
 from testbed.fleet.download import download
-from testbed.fleet.gauge import list_models
 from testbed.fleet.kinds import is_testbed_file
 from testbed.fleet.layout import ServerPlan, default_testbed, model_of, plan_servers
 from testbed.fleet.local import LocalFleet, local_fleet
 from testbed.fleet.machine import Machine, this_machine
+from testbed.fleet.measure import list_models
 from testbed.fleet.processes import signals_as_interrupts
 from testbed.fleet.spec import RATE_FLAGS, CellSpec, Engine, TestbedSpec, load_testbed
 from testbed.hardware.profile import load_profile, resolved

@@ -17,9 +17,9 @@ from router.core.policy import Policy
 from testbed.errors import RunError
 from testbed.fleet.demand import typical_lengths
 from testbed.fleet.emulation import emulated_capacity_rps
-from testbed.fleet.gauge import Target, measure_capacities_rps, measure_sand_s
 from testbed.fleet.layout import batch_size
 from testbed.fleet.local import LocalFleet, Say
+from testbed.fleet.measure import MeasuredServer, measure_capacities_rps, measure_sand_s
 from testbed.fleet.spec import Engine
 
 DEFAULT_UTILIZATION = 0.6  # Leaves the routers and Locust some CPU, where the servers would use it all.
@@ -78,7 +78,7 @@ def choose_rate(capacity_rps: float, utilization: float | None) -> float:
     return float(f"{utilization * capacity_rps:.3g}")
 
 
-def _capacities_rps(fleet: LocalFleet, real: dict[Target, str], lengths: Lengths) -> dict[str, float]:
+def _capacities_rps(fleet: LocalFleet, real: dict[MeasuredServer, str], lengths: Lengths) -> dict[str, float]:
     measured: dict[str, float] = defaultdict(float)
     if real:
         for cell, rate_rps in zip(
@@ -92,11 +92,11 @@ def _capacities_rps(fleet: LocalFleet, real: dict[Target, str], lengths: Lengths
     }
 
 
-def _real_servers(fleet: LocalFleet) -> dict[Target, str]:
+def _real_servers(fleet: LocalFleet) -> dict[MeasuredServer, str]:
     """Those that the load can reach, each with its cell."""
     plans = {server.cell: server for server in fleet.servers}
     return {
-        Target(url, fleet.model, batch_size(fleet.spec.cells[name], plans.get(name))): name
+        MeasuredServer(url, fleet.model, batch_size(fleet.spec.cells[name], plans.get(name))): name
         for name in fleet.spec.loaded_cells()
         if name not in plans or plans[name].engine is not Engine.EMULATED
         for url in fleet.topology.server_urls(name)

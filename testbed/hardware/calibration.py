@@ -18,7 +18,7 @@ from loadgen.sessions import SHORTEST, Lengths, Turn, clipped_turn, rounded_turn
 from loadgen.workloads import mean_lengths, sessions
 from servers.scheduler import Job, Scheduler
 from servers.timing import COSTS, Timing
-from testbed.fleet.gauge import Ask
+from testbed.fleet.measure import Ask
 from testbed.hardware.fitting import FREE_OF_COST, ClosedLoop, Fit, fit_costs
 
 ROUNDS = 3  # Each batch's median counts, so one that met a hiccup does not.

@@ -7,7 +7,7 @@ import jinja2
 
 from loadgen.client_settings import ClientSettings
 from loadgen.records import Record, Run
-from testbed.run import plots, wording
+from testbed.run import formatting, plots
 from testbed.run.over_time import OverTime
 from testbed.run.readings import Timeline
 from testbed.run.summary import Summary, grouped
@@ -21,12 +21,16 @@ def render_page(run: Run, summary: Summary, records: Sequence[Record], timeline:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters |= {"duration": wording.duration, "percent": wording.percent, "count": "{:,}".format}
+    templates.filters |= {
+        "duration": formatting.duration,
+        "percent": formatting.percent,
+        "count": "{:,}".format,
+    }
     over_time = OverTime(summary, records, timeline)
     return templates.get_template("report.html.jinja").render(
         run=run,
         summary=summary,
-        wording=wording,
+        formatting=formatting,
         workload_colours=plots.colours(summary.workloads, plots.WORKLOAD_PALETTE),
         distributions=_distributions(records),
         events=over_time.events(),
@@ -70,7 +74,7 @@ def _settings(run: Run) -> list[tuple[str, str]]:
         "policy": run.policy,
         "context": run.max_model_len and f"{run.max_model_len:,} tokens",
         "workload": f"{plan.workload}, lengths × {plan.scale:g}, seed {plan.seed}",
-        "rate": f"{wording.rate(plan.rate_rps)} requests/s, open loop",
+        "rate": f"{formatting.rate(plan.rate_rps)} requests/s, open loop",
         "duration": f"{plan.duration_s:g} s" if plan.duration_s else "until stopped",
         "session header": "on every request" if plan.session_header else None,
         "fields omitted": ", ".join(plan.omit),

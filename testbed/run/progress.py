@@ -10,7 +10,7 @@ from rich.text import Text
 
 from loadgen.messages import Progress
 from loadgen.records import Run, printable
-from testbed.run.wording import rate
+from testbed.run.formatting import rate
 
 LOG_INTERVAL_S = 10.0
 

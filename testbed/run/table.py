@@ -9,8 +9,8 @@ from rich.table import Table
 from rich.text import Text
 
 from loadgen.records import pretty_json, printable
+from testbed.run.formatting import EMULATED, answer, duration, percent, subject
 from testbed.run.summary import Group, Summary
-from testbed.run.wording import EMULATED, answer, duration, percent, subject
 
 HEADINGS = ("Requests", "Errors", "Mean", "p50", "p90", "p99", "TTFT\np50", "Token\np50")
 PIPE_WIDTH = 200  # So that a file or a pipe gets whole names.

@@ -37,11 +37,11 @@ class Link:
         self.site, self.leaf, self.wire = site, leaf, wire
         self._root = root
         self._cell = root.cells[site.cell.name]
-        self._door = self._cell.doors[url]
+        self._address = self._cell.leaves[url]
         self.replicas: list[Root] = []  # The root's peers.
 
     def dial(self, now: float) -> None:
-        self.send(now, self._cell.probe(now, self._door))
+        self.send(now, self._cell.probe(now, self._address))
 
     def send(self, now: float, probe: Probe) -> None:
         self.wire.cross(now, partial(self._answer, probe))
@@ -53,7 +53,7 @@ class Link:
         self.wire.cross(now, partial(self._take, report))
 
     def _take(self, report: Report, now: float) -> None:
-        self._root.on_report(now, self._cell, self._door, report)
+        self._root.on_report(now, self._cell, self._address, report)
         if self.replicas:
             gossip(now, self._root, self.replicas)
 
@@ -97,8 +97,8 @@ class Fleet:
 
         def tick(now: float) -> None:
             self._clock.at(now + max(leaf.tick_interval_s(now), least_s), tick)
-            for engine, history in leaf.tick(now):
-                leaf.on_fit(engine, fit(history))
+            for stats, history in leaf.tick(now):
+                leaf.on_fit(stats, fit(history))
             if len(replicas) > 1:
                 gossip(now, leaf, replicas)
 
@@ -122,8 +122,8 @@ class Fleet:
 
         def tick(now: float) -> None:
             self._clock.at(now + root.tick_interval_s(now), tick)
-            for door, probe in root.tick(now):
-                links[door.url].send(now, probe)
+            for address, probe in root.tick(now):
+                links[address.url].send(now, probe)
             for endpoint, program in root.programs(now):
                 endpoint.on_plan(mnlb.solve(program))
             if replicas:

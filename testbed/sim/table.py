@@ -6,8 +6,8 @@ from rich.table import Table
 from rich.text import Text
 
 from loadgen.records import printable
+from testbed.run.formatting import duration
 from testbed.run.table import PIPE_WIDTH
-from testbed.run.wording import duration
 from testbed.sim.study import Comparison, WorkloadScore
 
 

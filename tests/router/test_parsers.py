@@ -133,13 +133,13 @@ def busy_leaf(seed):
     leaf = leaf_with(2, seed)
     trip = LeafTrip(1, leaf, Request("m", 90, KEYS))
     trip.next(1), trip.answered(2, None), trip.end(2, Ending(Outcome.OK))
-    leaf.on_fit(engine := leaf.pools["m"].engine, fit(engine.estimator.history()))
+    leaf.on_fit(stats := leaf.pools["m"].stats, fit(stats.estimator.history()))
     return leaf
 
 
 def test_no_value_in_a_leafs_gossip_stops_or_poisons_a_leaf():
     speaker = busy_leaf(1)
-    speaker.sample(2, speaker.pools["m"].engine, 3, 1)
+    speaker.sample(2, speaker.pools["m"].stats, 3, 1)
     LeafTrip(2, speaker, Request("m", 90)).next(2)
     extras = {
         "samples": (messages.Sample("m", 1, 1),),
@@ -153,7 +153,7 @@ def test_no_value_in_a_leafs_gossip_stops_or_poisons_a_leaf():
         trip = LeafTrip(3, leaf, Request("m", 90, KEYS))
         assert trip.next(3)
         trip.answered(4, None), trip.end(4, Ending(Outcome.OK))
-        leaf.on_fit(engine := leaf.pools["m"].engine, fit(engine.estimator.history()))
+        leaf.on_fit(stats := leaf.pools["m"].stats, fit(stats.estimator.history()))
         leaf.tick(4)
         assert is_finite(leaf)
         # What it says next must still be sound, or the harm would spread.

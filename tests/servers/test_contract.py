@@ -13,7 +13,7 @@ import openai
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from testbed.fleet.gauge import published_cache
+from testbed.fleet.measure import published_cache
 from tests.support.servers import server_process
 from tests.support.waiting import wait_until
 

@@ -31,8 +31,8 @@ def root_with(cells, seed=0, **settings):
 def report(root, now, name, rtt_s=0.0, base_s=None, **pool):
     """Has the root probe a cell, and hear of this load. With `base_s`, the cell has a well-founded model."""
     cell = root.cells[name]
-    probe = cell.probe(now - rtt_s, cell.doors[name])
+    probe = cell.probe(now - rtt_s, cell.leaves[name])
     estimate = base_s and Estimate(LatencyModel(base_s, 4, 1), 0.001 * base_s, weight=100, samples=100)
     pools = (PoolReport("m", cards=CARDS, estimate=estimate, **{"servers": 1, "token_s": 1e-4} | pool),)
-    root.on_report(now, cell, cell.doors[name], Report(probe=probe.id, cell=name, pools=pools, full=True))
+    root.on_report(now, cell, cell.leaves[name], Report(probe=probe.id, cell=name, pools=pools, full=True))
     root.endpoints["m"].review(now)

@@ -152,7 +152,7 @@ class Rig:
             for core in (root.tier.core for root in roots):
                 for name, cell in core.cells.items():
                     models = {card["id"] for server in self.servers[name] for card in server.cards}
-                    if not models <= cell.cards.keys() or not all(d.verified for d in cell.doors.values()):
+                    if not models <= cell.cards.keys() or not all(d.verified for d in cell.leaves.values()):
                         return False
                 if len(core.replicas) < len(roots):
                     return False

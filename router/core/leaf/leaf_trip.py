@@ -40,7 +40,7 @@ class LeafTrip:
         self._failed: list[Server] = []
         self._unblamed: list[Server] = []
         self._owes_budget = False
-        self._engine = self._pool.engine
+        self._stats = self._pool.stats
         self._first_chunk_s = self._failure_s = 0.0
         self._unqueued = False
         leaf.in_flight += 1
@@ -53,7 +53,7 @@ class LeafTrip:
         spent = self.attempts >= self._allowed or len(self._tried) >= MAX_HOPS
         if spent or not candidates or (self._owes_budget and not leaf.budget.withdraw(now)):
             return None
-        prefill = self._engine.prefill
+        prefill = self._stats.prefill
         home, saved = self._warm_server(candidates) if self._home else (None, 0)
         saving_s = math.inf if leaf.settings.tuning.always_sticky else saved * prefill.scale * prefill.token_s
         # A retry goes anywhere. By load it could go to the next server that fails at once, and so looks idle.
@@ -65,10 +65,10 @@ class LeafTrip:
         cached = self._common_tokens + (saved if server is home else 0)
         self.waiting = int(max(request.tokens - cached, 0) * prefill.scale)
         self._server, self._owes_budget = server, False
-        self._attempt = Attempt(server, now, pool.crew.load, request.size)
+        self._attempt = Attempt(server, now, pool.group.load, request.size)
         if request.timed:
-            self._engine.running[self] = self._attempt
-        self._unqueued = not server.waiting and server.rif + 1 <= max(self._engine.estimator.model.knee, 1)
+            self._stats.running[self] = self._attempt
+        self._unqueued = not server.waiting and server.rif + 1 <= max(self._stats.estimator.model.knee, 1)
         self._tried.append(server)
         leaf.count(now, server, 1, self.waiting)
         if request.keys:
@@ -133,21 +133,21 @@ class LeafTrip:
         self._leaf.in_flight -= 1
 
     def _learn(self, now: float, ending: Ending) -> None:
-        engine, request = self._engine, self.request
+        stats, request = self._stats, self.request
         if not request.timed or self._attempt.stalled:
             return
         if not ending.paced:
-            self._leaf.sample(now, engine, self._attempt.load, self._attempt.elapsed_s(now))
+            self._leaf.sample(now, stats, self._attempt.load, self._attempt.elapsed_s(now))
             self._learn_pace(now, ending)
         if ending.prompt_tokens and request.tokens:
-            engine.prefill.counted(request.tokens, ending.prompt_tokens)
+            stats.prefill.counted(request.tokens, ending.prompt_tokens)
         if ending.streamed and self._unqueued:
-            tokens = ending.prompt_tokens or request.tokens * engine.prefill.scale
+            tokens = ending.prompt_tokens or request.tokens * stats.prefill.scale
             cached = ending.cached_tokens
             if cached is None:
                 cached = self._common_tokens + (self._home.tokens if self._home else 0)
             if tokens - cached >= _MIN_TIMED_TOKENS:
-                engine.prefill.timed(tokens - cached, self._first_chunk_s)
+                stats.prefill.timed(tokens - cached, self._first_chunk_s)
 
     def _learn_pace(self, now: float, ending: Ending) -> None:
         """A reply that comes whole hides how long it queued, so it counts only if its server had room."""
@@ -159,16 +159,16 @@ class LeafTrip:
     def _learn_bound(self, now: float) -> None:
         """Where clients time out, only the quickest requests of a slow cell would otherwise count."""
         attempt = self._attempt
-        bound_s = self._engine.estimator.bound_s(attempt.load, attempt.elapsed_s(now))
+        bound_s = self._stats.estimator.bound_s(attempt.load, attempt.elapsed_s(now))
         if bound_s and self.request.timed and not attempt.stalled:
-            self._leaf.sample(now, self._engine, attempt.load, bound_s)
+            self._leaf.sample(now, self._stats, attempt.load, bound_s)
 
     def _candidates(self) -> Sequence[Server]:
         """The healthiest of the servers that are left. One that is down is never tried."""
-        crew = self._pool.crew
-        if crew.ready and not self._tried and not self._pin:
-            return crew.ready
-        servers = [s for s in crew.servers if not self._pin or s.name == self._pin.place]
+        group = self._pool.group
+        if group.ready and not self._tried and not self._pin:
+            return group.ready
+        servers = [s for s in group.servers if not self._pin or s.name == self._pin.place]
         # An error now is better than a hang, so a silent server is only for when all are silent.
         hopeless = not self._fallback and all(server.health > Health.DRAINING for server in servers)
         for health in (Health.READY, Health.DRAINING, *([Health.SILENT] if hopeless else [])):
@@ -184,8 +184,8 @@ class LeafTrip:
         server = self._leaf.servers.get(home.place) if home else None
         if home is None or server is None or home.since < server.cold_at:
             return None, 0
-        if candidates is self._pool.crew.ready:  # Spares a search through a large cell.
-            usable = server.health is Health.READY and self._pool.crew in server.crews
+        if candidates is self._pool.group.ready:  # Spares a search through a large cell.
+            usable = server.health is Health.READY and self._pool.group in server.groups
         else:
             usable = server in candidates
         return (server, home.tokens) if usable else (None, 0)
@@ -193,6 +193,6 @@ class LeafTrip:
     def _release(self, now: float) -> None:
         if self._server:
             self._leaf.count(now, self._server, -1, -self.waiting)
-            self._engine.running.pop(self, None)
+            self._stats.running.pop(self, None)
             self._leaf.suspicions.pop(self, None)
             self._server, self.waiting = None, 0

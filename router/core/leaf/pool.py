@@ -10,7 +10,7 @@ from router.core.affinity import miss_cost_s
 from router.core.aversion import ErrorRate
 from router.core.catalog import Card
 from router.core.leaf.pace import Paces
-from router.core.leaf.server import Crew, Server
+from router.core.leaf.server import Server, ServerGroup
 from router.core.messages import PoolReport
 from router.core.model.estimator import Estimator, History
 from router.core.model.prefill import Prefill
@@ -36,7 +36,7 @@ class Attempt(Struct, frozen=True):
         return max((now - self.sent_at) / self.size, _MIN_LATENCY_S)
 
 
-class Engine:
+class ModelStats:
     """What is learned about one set of weights, under whichever names it is served."""
 
     def __init__(self, now: float, name: str) -> None:
@@ -52,29 +52,29 @@ class Engine:
 
 
 class Pool:
-    """Some models' place in a cell. Names with one engine and the same servers share a pool."""
+    """Some models' place in a cell. Names with the same weights and the same servers share a pool."""
 
-    def __init__(self, now: float, name: str, engine: Engine, crew: Crew) -> None:
+    def __init__(self, now: float, name: str, stats: ModelStats, group: ServerGroup) -> None:
         self.name = name
-        self.engine = engine
-        self.crew = crew
+        self.stats = stats
+        self.group = group
         self.cards: tuple[Card, ...] = ()
         self.server_rps = 0.0  # A server's capacity, if the operator has stated the cell's.
         self.errors = ErrorRate()
         self.paces = Paces(now)
 
     def review(self, now: float) -> None:
-        self.crew.aversion.update(now, self.crew.ready)
+        self.group.aversion.update(now, self.group.ready)
         self.paces.review(now)
 
     def report(self, now: float, *, full: bool) -> PoolReport:
-        prefill, servers = self.engine.prefill, len(self.crew.ready)
+        prefill, servers = self.stats.prefill, len(self.group.ready)
         return PoolReport(
             name=self.name,
-            rif=self.crew.rif,
+            rif=self.group.rif,
             servers=servers,
             error_rate=self.errors.at(now),
-            estimate=self.engine.estimator.estimate,
+            estimate=self.stats.estimator.estimate,
             token_s=prefill.token_s * prefill.scale,
             capacity_rps=self.server_rps * servers,
             cards=self.cards if full else (),
@@ -84,7 +84,7 @@ class Pool:
         self, candidates: Sequence[Server], choices: int, home: Server | None, saving_s: float, rng: Random
     ) -> Server:
         """`home` while it is the faster choice, and otherwise the least loaded of a few at random."""
-        aversion = self.crew.aversion
+        aversion = self.group.aversion
         candidates = aversion.sift(candidates, rng)
         sample = _sample(candidates, choices, rng) if len(candidates) > choices else candidates
         if home and (not aversion.chances or home in candidates) and self._stays(home, saving_s, sample):
@@ -93,7 +93,7 @@ class Pool:
         costs = [s.rif + s.bounced + s.waiting / _RUNNING_CHARGE_TOKENS for s in sample]
         if slowness := self.paces.slowness:
             # While the pool has room, speed matters more than load. Once it is full, queues should be even.
-            own = 1 + max(self.engine.estimator.model.knee - self.crew.load, 0) / 2
+            own = 1 + max(self.stats.estimator.model.knee - self.group.load, 0) / 2
             costs = [(cost + own) * slowness.get(s, 1) for s, cost in zip(sample, costs, strict=True)]
         least = min(costs)
         if costs.count(least) == 1:
@@ -106,7 +106,7 @@ class Pool:
         return self._latency_s(home) < min(others_s, default=math.inf) + miss_s
 
     def _latency_s(self, server: Server) -> float:
-        return self.engine.estimator.model.latency_s(server.rif) * self.paces.slowness.get(server, 1)
+        return self.stats.estimator.model.latency_s(server.rif) * self.paces.slowness.get(server, 1)
 
 
 def _sample(servers: Sequence[Server], count: int, rng: Random) -> list[Server]:

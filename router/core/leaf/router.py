@@ -11,10 +11,10 @@ from random import Random
 
 from msgspec import Struct
 
-from router.core.catalog import Card, engine_of
+from router.core.catalog import Card, base_model
 from router.core.demand import Board
-from router.core.leaf.pool import Engine, Pool
-from router.core.leaf.server import Crew, Server
+from router.core.leaf.pool import ModelStats, Pool
+from router.core.leaf.server import Server, ServerGroup
 from router.core.liveness import Health
 from router.core.messages import LeafGossip, Probe, Report, Sample
 from router.core.model.estimator import History
@@ -41,14 +41,16 @@ class Leaf(Router[LeafGossip]):
         self.servers: dict[str, Server] = {}
         self.pools: dict[str, Pool] = {}  # By model.
         self.suspicions: dict[object, Suspicion] = {}  # By trip.
-        self._engines: dict[str, Engine] = {}
+        self._stats: dict[str, ModelStats] = {}
         self._capacity_rps = 0.0
         self._board = Board()
         self._wanted: frozenset[str] = frozenset()
         self._overlap_until: float | None = None
         self._regroup_due = False
         self._active_at: dict[Pool, float] = {}
-        self._used: dict[Crew, Pool] = {}  # The last of its pools to get a request, which its load wakes.
+        self._last_used: dict[
+            ServerGroup, Pool
+        ] = {}  # The last of its pools to get a request, which its load wakes.
         self._busy: dict[str, Server] = {}  # Those with requests from this leaf.
         self._peers: dict[str, LeafGossip] = {}
         self._counts_changed = False
@@ -58,7 +60,7 @@ class Leaf(Router[LeafGossip]):
 
     @property
     def ready(self) -> bool:
-        return any(crew.ready for crew in self._used)
+        return any(group.ready for group in self._last_used)
 
     def configure(
         self, now: float, settings: Settings, urls: Collection[str], capacity_rps: float | None = None
@@ -97,7 +99,7 @@ class Leaf(Router[LeafGossip]):
         before = server.rif
         server.set_total(rif, waiting)
         if server.rif != before:
-            self._touch(now, server)
+            self._mark_active(now, server)
 
     def on_agent(
         self,
@@ -116,7 +118,7 @@ class Leaf(Router[LeafGossip]):
     def use(self, model: str) -> Pool:
         """The pool for a new request."""
         pool = self.pools[model]
-        self._used[pool.crew] = pool
+        self._last_used[pool.group] = pool
         return pool
 
     def count(self, now: float, server: Server, rif: int, waiting: int) -> None:
@@ -128,14 +130,14 @@ class Leaf(Router[LeafGossip]):
             self._busy.pop(server.name, None)
         self._counts_changed = True
         self.busy_until = now + BUSY_S
-        self._touch(now, server)
+        self._mark_active(now, server)
 
-    def sample(self, now: float, engine: Engine, load: float, latency_s: float) -> None:
-        engine.estimator.add(now, load, latency_s)
+    def sample(self, now: float, stats: ModelStats, load: float, latency_s: float) -> None:
+        stats.estimator.add(now, load, latency_s)
         if len(self.replicas) > 1:
-            self._samples.append(Sample(engine.name, load, latency_s))
+            self._samples.append(Sample(stats.name, load, latency_s))
 
-    def tick(self, now: float) -> list[tuple[Engine, History]]:
+    def tick(self, now: float) -> list[tuple[ModelStats, History]]:
         """Moves everything that time moves, and returns the fits that it is this leaf's turn to run."""
         if now - self._swept_at < _SWEEP_INTERVAL_S:
             return []
@@ -159,15 +161,15 @@ class Leaf(Router[LeafGossip]):
         for pool in self._active_at:
             pool.review(now)
         return [
-            (engine, engine.history(now, len(self.replicas)))
-            for engine in self._engines.values()
-            if (engine.estimator.stale or engine.running)
-            and self.replicas.had_turn(since, now, engine.estimator.fit_interval_s)
+            (stats, stats.history(now, len(self.replicas)))
+            for stats in self._stats.values()
+            if (stats.estimator.stale or stats.running)
+            and self.replicas.had_turn(since, now, stats.estimator.fit_interval_s)
         ]
 
-    def on_fit(self, engine: Engine, estimate: Estimate | None) -> None:
+    def on_fit(self, stats: ModelStats, estimate: Estimate | None) -> None:
         if estimate:
-            engine.estimator.estimate = self._fitted[engine.name] = estimate
+            stats.estimator.estimate = self._fitted[stats.name] = estimate
 
     def report(self, now: float, probe: Probe) -> Report:
         pools = dict.fromkeys(self.pools.values()) if probe.full else self._active_at
@@ -191,9 +193,9 @@ class Leaf(Router[LeafGossip]):
         histories = {}
         if handover:
             self._handover_at = now + _HANDOVER_INTERVAL_S
-            for name, engine in self._engines.items():
-                if engine.estimator.estimate:
-                    estimates[name], histories[name] = engine.estimator.estimate, engine.estimator.history()
+            for name, stats in self._stats.items():
+                if stats.estimator.estimate:
+                    estimates[name], histories[name] = stats.estimator.estimate, stats.estimator.history()
         return LeafGossip(
             **self._envelope(now),
             draining=self.draining,
@@ -209,37 +211,37 @@ class Leaf(Router[LeafGossip]):
             for url in last.counts.keys() & self.servers.keys():
                 self.servers[url].set_share(sender, 0, 0)
 
-    def _hear(self, now: float, gossip: LeafGossip, *, newcomer: bool) -> None:
+    def _take_gossip(self, now: float, gossip: LeafGossip, *, newcomer: bool) -> None:
         last = self._peers.get(gossip.sender)
         self._peers[gossip.sender] = gossip
         for url in (*gossip.counts, *(last.counts if last else ())):
             if server := self.servers.get(url):
                 server.set_share(gossip.sender, *gossip.counts.get(url, (0, 0)))
-                self._touch(now, server)
+                self._mark_active(now, server)
         for sample in gossip.samples:
-            if engine := self._engines.get(sample.engine):
-                engine.estimator.add(now, sample.load, sample.latency_s)
+            if stats := self._stats.get(sample.model):
+                stats.estimator.add(now, sample.load, sample.latency_s)
         for name, history in gossip.histories.items():
-            if engine := self._engines.get(name):
-                engine.estimator.adopt(history)
+            if stats := self._stats.get(name):
+                stats.estimator.adopt(history)
         for name, estimate in gossip.estimates.items():
             # A replica that has only just started knows too little to overrule the others.
-            if (engine := self._engines.get(name)) and 2 * estimate.samples >= engine.estimator.samples:
-                engine.estimator.estimate = estimate
+            if (stats := self._stats.get(name)) and 2 * estimate.samples >= stats.estimator.samples:
+                stats.estimator.estimate = estimate
         if newcomer:  # Late enough that it has had time to find the servers, and to dial us.
             self._handover_at = min(self._handover_at, now + 0.5)
 
-    def _touch(self, now: float, server: Server) -> None:
-        for crew in server.crews:
-            self._active_at[self._used[crew]] = now
+    def _mark_active(self, now: float, server: Server) -> None:
+        for group in server.groups:
+            self._active_at[self._last_used[group]] = now
 
     def _check(self, now: float, server: Server) -> None:
         health = server.liveness.health(now, self.settings.tuning) if server.listed else Health.BARRED
         if health is not server.health:
             server.health = health
-            for crew in server.crews:
-                crew.recount()
-            self._active_at |= {pool: now for pool in self.pools.values() if pool.crew in server.crews}
+            for group in server.groups:
+                group.recount()
+            self._active_at |= {pool: now for pool in self.pools.values() if pool.group in server.groups}
 
     def _relist(self, now: float) -> None:
         """When all the servers are replaced at once, the old ones serve until a new one has answered."""
@@ -251,34 +253,37 @@ class Leaf(Router[LeafGossip]):
         """Sorts the names into pools again, keeping what has been learned."""
         self.servers = {url: s for url, s in self.servers.items() if s.listed or s.own_rif}
         self.cards, self._regroup_due = {}, False
-        engines: dict[str, str] = {}
+        bases: dict[str, str] = {}
         offered: dict[str, list[Server]] = defaultdict(list)
         for server in self.servers.values():
-            server.crews = []
+            server.groups = []
             self._check(now, server)
             for card in server.cards if server.listed else ():
                 self.cards.setdefault(card.id, card)
-                engines.setdefault(card.id, engine_of(card, server.cards))
+                bases.setdefault(card.id, base_model(card, server.cards))
                 offered[card.id].append(server)
-        groups: dict[tuple[str, tuple[Server, ...]], list[str]] = defaultdict(list)
+        names_of: dict[tuple[str, tuple[Server, ...]], list[str]] = defaultdict(list)
         for name in sorted(offered):
-            groups[engines[name], tuple(offered[name])].append(name)
+            names_of[bases[name], tuple(offered[name])].append(name)
 
-        self._engines = {name: self._engines.get(name) or Engine(now, name) for name in engines.values()}
+        self._stats = {name: self._stats.get(name) or ModelStats(now, name) for name in bases.values()}
         old = {pool.name: pool for pool in self.pools.values()}
-        crews = {servers: Crew(now, servers) for servers in dict.fromkeys(servers for _, servers in groups)}
-        self.pools, self._active_at, self._used = {}, {}, {}
-        for (engine, servers), names in groups.items():
-            crew = crews[servers]
-            pool = old.pop(names[0], None) or Pool(now, names[0], self._engines[engine], crew)
-            crew.aversion.chances = {**crew.aversion.chances, **pool.crew.aversion.chances}
-            pool.engine, pool.crew = self._engines[engine], crew
+        groups = {
+            servers: ServerGroup(now, servers)
+            for servers in dict.fromkeys(servers for _, servers in names_of)
+        }
+        self.pools, self._active_at, self._last_used = {}, {}, {}
+        for (base, servers), names in names_of.items():
+            group = groups[servers]
+            pool = old.pop(names[0], None) or Pool(now, names[0], self._stats[base], group)
+            group.aversion.chances = {**group.aversion.chances, **pool.group.aversion.chances}
+            pool.stats, pool.group = self._stats[base], group
             pool.server_rps = self._capacity_rps / len(servers)
             pool.cards = tuple(self.cards[name] for name in names)
             self.pools |= dict.fromkeys(names, pool)
-            self._active_at[pool], self._used[crew] = now, pool
+            self._active_at[pool], self._last_used[group] = now, pool
         for pool in old.values():
-            pool.crew = Crew(now)  # It is dropped, but a request may still be holding it.
-        for crew in crews.values():
-            for server in crew.servers:
-                server.crews.append(crew)
+            pool.group = ServerGroup(now)  # It is dropped, but a request may still be holding it.
+        for group in groups.values():
+            for server in group.servers:
+                server.groups.append(group)

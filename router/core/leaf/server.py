@@ -15,7 +15,7 @@ class Server:
     def __init__(self, url: str) -> None:
         self.name = url
         self.cards: tuple[Card, ...] = ()
-        self.crews: list[Crew] = []
+        self.groups: list[ServerGroup] = []
         self.liveness = Liveness()
         self.health = Health.DOWN
         self.errors = ErrorRate()
@@ -60,11 +60,11 @@ class Server:
         if self.waiting > self._peak_waiting:
             self._peak_waiting = self.waiting
         if rif and self.health is Health.READY:
-            for crew in self.crews:
-                crew.rif += rif
+            for group in self.groups:
+                group.rif += rif
 
 
-class Crew:
+class ServerGroup:
     """The servers that offer a model. All of their models share it, so an idle model costs nothing."""
 
     def __init__(self, now: float, servers: tuple[Server, ...] = ()) -> None:

@@ -35,7 +35,7 @@ class RoundTrip:
             self._current, self.seconds = rtt_s, min(rtt_s, self._previous)
 
 
-class Door:
+class LeafAddress:
     """An address at which the cell's leaves answer: one leaf, or a balancer before several."""
 
     def __init__(self, url: str) -> None:
@@ -48,7 +48,7 @@ class Door:
         self.unanswered: OrderedDict[int, float] = OrderedDict()
 
 
-class Target:
+class RemotePool:
     """One of a cell's pools, as somewhere to send a request."""
 
     def __init__(self, cell: "Cell", report: PoolReport) -> None:
@@ -58,22 +58,22 @@ class Target:
         self.errors = ErrorRate()
         self.in_flight = 0
         self.probed_load = 0.0
-        self.load = 0.0  # What a request sent now would meet. See `_reckon`.
+        self.load = 0.0  # What a request sent now would meet. See `_estimate_load`.
         # Requests sent after the last answered probe, which therefore cannot have counted them.
         self._unseen: OrderedDict[object, float] = OrderedDict()
         self._gone = 0  # Requests that it did count, and that have ended or are about to.
-        self._reckon()
+        self._estimate_load()
 
     def hold(self, now: float, trip: object) -> None:
         self.in_flight += 1
         self._unseen[trip] = now
-        self._reckon()
+        self._estimate_load()
 
     def release(self, trip: object) -> None:
         self.in_flight -= 1
         if self._unseen.pop(trip, None) is None:
             self._gone += 1
-        self._reckon()
+        self._estimate_load()
 
     def health(self, tried: Mapping[str, int]) -> Health:
         health = self.cell.health_after(tried) if tried else self.cell.health
@@ -88,9 +88,9 @@ class Target:
             unseen.popitem(last=False)
         ending = min((now - probed_at) / report.estimate.model.base_s, 1) / 2 if report.estimate else 0
         self._gone = round(ending * (self.in_flight - len(unseen)))
-        self._reckon()
+        self._estimate_load()
 
-    def _reckon(self) -> None:
+    def _estimate_load(self) -> None:
         """A probe is a round trip old. What this root has changed since, its replicas have changed too."""
         rif, servers = self.report.rif, self.report.servers or 1
         expected = rif + _HERD * self.cell.roots * (len(self._unseen) - self._gone)
@@ -100,7 +100,7 @@ class Target:
 class Cell:
     def __init__(self, name: str) -> None:
         self.name = name
-        self.doors: dict[str, Door] = {}
+        self.leaves: dict[str, LeafAddress] = {}
         self.drained = False
         self.gateway = False
         self.roots = 1  # This root and its replicas.
@@ -108,9 +108,9 @@ class Cell:
         self.rtt = RoundTrip()
         self.probed_at = -math.inf  # When the probe behind the newest report was sent.
         self.cards: dict[str, Card] = {}
-        self.targets: dict[str, Target] = {}  # By model.
+        self.pools: dict[str, RemotePool] = {}  # By model.
         self.demands: tuple[Demand, ...] = ()  # To go with the next probe.
-        self._pools: dict[str, Target] = {}
+        self._by_name: dict[str, RemotePool] = {}
         self._missed_at: dict[str, float] = {}
         self._full_at = -math.inf
         self._replaced_at = -math.inf
@@ -119,77 +119,77 @@ class Cell:
 
     @property
     def balanced(self) -> bool:
-        """Whether a door may lead to a different leaf on each connection."""
-        return self.gateway or len(self.doors) == 1
+        """Whether an address may lead to a different leaf on each connection."""
+        return self.gateway or len(self.leaves) == 1
 
-    def list_doors(self, now: float, urls: Collection[str]) -> None:
-        if urls and self.doors and self.doors.keys().isdisjoint(urls):
+    def list_leaves(self, now: float, urls: Collection[str]) -> None:
+        if urls and self.leaves and self.leaves.keys().isdisjoint(urls):
             self._replaced_at = now
-        self.doors |= {url: Door(url) for url in urls if url not in self.doors}
-        for url, door in self.doors.items():
-            door.listed = url in urls
+        self.leaves |= {url: LeafAddress(url) for url in urls if url not in self.leaves}
+        for url, leaf in self.leaves.items():
+            leaf.listed = url in urls
 
     def refresh(self, now: float, tuning: Tuning) -> bool:
-        """Judges each door again. True if that changed the cell's health."""
+        """Judges each leaf again. True if that changed the cell's health."""
         best = barred = Health.BARRED
-        # When all the doors are replaced at once, the old ones serve until a new one has answered.
+        # When all the leaves are replaced at once, the old ones serve until a new one has answered.
         overlap = now - self._replaced_at < tuning.silence_s and not any(
-            door.listed and door.verified for door in self.doors.values()
+            leaf.listed and leaf.verified for leaf in self.leaves.values()
         )
-        for door in [*self.doors.values()]:
-            listed = door.listed or overlap
-            usable = door.verified and listed and door.liveness.silent_s(now) <= tuning.give_up_s
-            door.health = door.liveness.health(now, tuning) if usable and not self.drained else barred
-            if door.health < best:
-                best = door.health
-            if not (listed or door.in_flight):
-                del self.doors[door.url]
+        for leaf in [*self.leaves.values()]:
+            listed = leaf.listed or overlap
+            usable = leaf.verified and listed and leaf.liveness.silent_s(now) <= tuning.give_up_s
+            leaf.health = leaf.liveness.health(now, tuning) if usable and not self.drained else barred
+            if leaf.health < best:
+                best = leaf.health
+            if not (listed or leaf.in_flight):
+                del self.leaves[leaf.url]
         changed, self.health = best is not self.health, best
         return changed
 
     def health_after(self, tried: Mapping[str, int]) -> Health:
-        return min((self._door_health(door, tried) for door in self.doors.values()), default=Health.BARRED)
+        return min((self._leaf_health(leaf, tried) for leaf in self.leaves.values()), default=Health.BARRED)
 
-    def next_door(self, tried: Mapping[str, int]) -> Door:
-        """Takes the healthiest doors in rotation."""
-        if len(self.doors) == 1:
-            return next(iter(self.doors.values()))
+    def next_leaf(self, tried: Mapping[str, int]) -> LeafAddress:
+        """Takes the healthiest leaves in rotation."""
+        if len(self.leaves) == 1:
+            return next(iter(self.leaves.values()))
         best = self.health_after(tried) if tried else self.health
-        doors = [door for door in self.doors.values() if self._door_health(door, tried) is best]
+        leaves = [leaf for leaf in self.leaves.values() if self._leaf_health(leaf, tried) is best]
         self._turns += 1
-        return doors[self._turns % len(doors)]
+        return leaves[self._turns % len(leaves)]
 
-    def probe(self, now: float, door: Door) -> Probe:
+    def probe(self, now: float, leaf: LeafAddress) -> Probe:
         self._probes += 1
-        door.liveness.asked(now)
-        door.unanswered[self._probes] = now
-        if len(door.unanswered) > _MAX_UNANSWERED:
-            door.unanswered.popitem(last=False)
+        leaf.liveness.asked(now)
+        leaf.unanswered[self._probes] = now
+        if len(leaf.unanswered) > _MAX_UNANSWERED:
+            leaf.unanswered.popitem(last=False)
         full = not self.cards or now - self._full_at >= _FULL_REPORT_INTERVAL_S
         if full:
             self._full_at = now
         demands, self.demands = self.demands, ()
         return Probe(id=self._probes, full=full, demands=demands)
 
-    def doors_to_probe(self) -> list[Door]:
-        """The next door in rotation, and one more for each that may not answer, so no turn is wasted."""
-        doors = [door for door in self.doors.values() if door.verified]
-        if len(doors) == 1:
-            return doors
+    def leaves_to_probe(self) -> list[LeafAddress]:
+        """The next leaf in rotation, and one more for each that may not answer, so no turn is wasted."""
+        leaves = [leaf for leaf in self.leaves.values() if leaf.verified]
+        if len(leaves) == 1:
+            return leaves
         chosen = []
-        for step in range(len(doors)):
-            chosen.append(door := doors[(self._probes + step) % len(doors)])
-            if door.health <= Health.DRAINING or self.drained:
+        for step in range(len(leaves)):
+            chosen.append(leaf := leaves[(self._probes + step) % len(leaves)])
+            if leaf.health <= Health.DRAINING or self.drained:
                 break
         return chosen
 
-    def on_answer(self, now: float, door: Door, report: Report) -> float | None:
+    def on_answer(self, now: float, leaf: LeafAddress, report: Report) -> float | None:
         """When the report's probe was sent, or None if the report must be ignored."""
-        door.verified = report.cell == self.name
-        probed_at = door.unanswered.pop(report.probe, None)
-        if not door.verified or probed_at is None:
+        leaf.verified = report.cell == self.name
+        probed_at = leaf.unanswered.pop(report.probe, None)
+        if not leaf.verified or probed_at is None:
             return None
-        door.liveness.answered(draining=report.draining and not (self.balanced and report.siblings))
+        leaf.liveness.answered(draining=report.draining and not (self.balanced and report.siblings))
         self.rtt.record(now, now - probed_at)
         return probed_at
 
@@ -198,13 +198,13 @@ class Cell:
         fresh, changed = probed_at >= self.probed_at, False
         if fresh:
             self.probed_at = probed_at
-        for pool in report.pools:
-            if target := self._pools.get(pool.name):
+        for news in report.pools:
+            if pool := self._by_name.get(news.name):
                 if fresh:
-                    changed |= (not pool.servers) != (not target.report.servers)
-                    target.update(now, pool, probed_at)
+                    changed |= (not news.servers) != (not pool.report.servers)
+                    pool.update(now, news, probed_at)
             elif report.full:
-                self._pools[pool.name] = Target(self, pool)
+                self._by_name[news.name] = RemotePool(self, news)
             else:
                 self._full_at = -math.inf
         if not report.full:
@@ -213,20 +213,20 @@ class Cell:
         return self._relist(now, report) or changed
 
     def _relist(self, now: float, report: Report) -> bool:
-        cards = {card.id: card for pool in report.pools for card in pool.cards}
-        targets = {card.id: self._pools[pool.name] for pool in report.pools for card in pool.cards}
-        self._missed_at = {name: self._missed_at.get(name, now) for name in self.targets if name not in cards}
+        cards = {card.id: card for news in report.pools for card in news.cards}
+        pools = {card.id: self._by_name[news.name] for news in report.pools for card in news.cards}
+        self._missed_at = {name: self._missed_at.get(name, now) for name in self.pools if name not in cards}
         for name, missed_at in self._missed_at.items():
             if now - missed_at < _MODEL_MEMORY_S:
-                targets[name] = Target(self, PoolReport(name)) if name in self.cards else self.targets[name]
-        self._pools = {pool.name: self._pools[pool.name] for pool in report.pools}
-        changed = targets != self.targets or cards.keys() != self.cards.keys()
-        self.cards, self.targets = cards, targets
+                pools[name] = RemotePool(self, PoolReport(name)) if name in self.cards else self.pools[name]
+        self._by_name = {news.name: self._by_name[news.name] for news in report.pools}
+        changed = pools != self.pools or cards.keys() != self.cards.keys()
+        self.cards, self.pools = cards, pools
         return changed
 
-    def _door_health(self, door: Door, tried: Mapping[str, int]) -> Health:
-        tries = tried.get(door.url, 0)
+    def _leaf_health(self, leaf: LeafAddress, tried: Mapping[str, int]) -> Health:
+        tries = tried.get(leaf.url, 0)
         if not tries:
-            return door.health
+            return leaf.health
         again = self.balanced and tries < _TRIES_THROUGH_A_BALANCER
-        return max(door.health, Health.DOWN) if again else Health.BARRED
+        return max(leaf.health, Health.DOWN) if again else Health.BARRED

@@ -12,9 +12,9 @@ from router.core.demand import Demand, Option
 from router.core.liveness import Health
 from router.core.model.latency import PRIOR, LatencyModel, believed, pooled
 from router.core.model.sizes import Sizes
-from router.core.policy import COSTS, FLOW_POLICIES, Policy, Prices, in_force
+from router.core.policy import COSTS, FLOW_POLICIES, CostCache, Policy, in_force
 from router.core.root import flow, mnlb
-from router.core.root.cell import Target
+from router.core.root.cell import RemotePool
 from router.core.settings import Settings
 from router.core.trip import Request
 
@@ -42,9 +42,9 @@ class Endpoint:
     def __init__(self, now: float, name: str, origin: str, settings: Settings, rng: Random) -> None:
         self.name = name
         self.settings = settings
-        self.targets: list[Target] = []
-        self.live: list[Target] = []  # Those with servers, behind a leaf that answers.
-        self.ready: list[Target] = []  # And that is not draining.
+        self.pools: list[RemotePool] = []
+        self.live: list[RemotePool] = []  # Those with servers, behind a leaf that answers.
+        self.ready: list[RemotePool] = []  # And that is not draining.
         self.policy = Policy.DISCRETE_RIF  # The one in force.
         self.trusted = False
         self.models: dict[str, LatencyModel] = {}  # By cell, like the next three.
@@ -53,28 +53,28 @@ class Endpoint:
         self.traffic: dict[str, float] = {}  # Recent requests.
         self.aversion = Aversion(now)
         self._origin, self._rng = origin, rng
-        self._prices: dict[Target, Prices] = {}
+        self._cost_caches: dict[RemotePool, CostCache] = {}
         self._sizes = Sizes()
         self._sized = False
-        self._starved: list[Target] = []
+        self._starved: list[RemotePool] = []
         self._choices = 0
         self._traffic_s = 0.0  # The time over which `traffic` came, decayed as it is.
         self._reviewed_at = self._stepped_at = self._plan_at = now
         self._plan_interval_s = mnlb.POST_INTERVAL_S
 
     def recount(self) -> None:
-        self.live = [t for t in self.targets if t.report.servers and t.cell.health <= Health.DRAINING]
-        self.ready = [target for target in self.live if target.cell.health is Health.READY]
+        self.live = [t for t in self.pools if t.report.servers and t.cell.health <= Health.DRAINING]
+        self.ready = [pool for pool in self.live if pool.cell.health is Health.READY]
 
     def review(self, now: float) -> None:
         """Takes in what changes slowly: the latency models, and so the policy in force."""
         self.recount()
-        estimates = [target.report.estimate for target in self.targets if target.report.estimate]
+        estimates = [pool.report.estimate for pool in self.pools if pool.report.estimate]
         self.trusted = self.trusted or sum(estimate.samples for estimate in estimates) >= _TRUSTED_SAMPLES
         fleet = pooled(estimates)
-        self.models = {target.name: believed(target.report.estimate, fleet) for target in self.targets}
+        self.models = {pool.name: believed(pool.report.estimate, fleet) for pool in self.pools}
 
-        rtt_s = sum(target.cell.rtt.seconds for target in self.live) / (len(self.live) or 1)
+        rtt_s = sum(pool.cell.rtt.seconds for pool in self.live) / (len(self.live) or 1)
         chosen = self.settings.policy_for(self.name)
         self.policy = in_force(chosen, self.policy, trusted=self.trusted, rtt_s=rtt_s, base_s=fleet.base_s)
         self._sized = chosen is Policy.AUTO and self.trusted
@@ -83,7 +83,7 @@ class Endpoint:
             self.flow = {}
         if self.policy is not Policy.MNLB:
             self.plan, self._plan_interval_s = {}, mnlb.POST_INTERVAL_S
-        self._reprice()
+        self._renew_costs()
 
         keep = math.exp((self._reviewed_at - now) / _TRAFFIC_MEMORY_S)
         self.traffic = {cell: keep * count for cell, count in self.traffic.items() if cell in self.models}
@@ -108,39 +108,39 @@ class Endpoint:
     def size_of(self, request: Request) -> float:
         return self._sizes.of(request) if self._sized else 1.0
 
-    def choose(self, candidates: Sequence[Target], home: Home | None, size: float) -> Target:
+    def choose(self, candidates: Sequence[RemotePool], home: Home | None, size: float) -> RemotePool:
         candidates = self.aversion.sift(candidates, self._rng)
         if len(candidates) == 1:
-            target = candidates[0]
+            pool = candidates[0]
         else:
             stay = home and self._stay(candidates, home, size)
-            target = stay or self._explore(candidates) or self._by_policy(candidates, size)
-        self.traffic[target.name] = self.traffic.get(target.name, 0) + 1
-        return target
+            pool = stay or self._explore(candidates) or self._by_policy(candidates, size)
+        self.traffic[pool.name] = self.traffic.get(pool.name, 0) + 1
+        return pool
 
-    def learn(self, request: Request, target: Target, load: float, latency_s: float) -> None:
+    def learn(self, request: Request, pool: RemotePool, load: float, latency_s: float) -> None:
         """A request that met this load has ended well."""
-        if self._sized and (model := self.models.get(target.name)):
-            served_s = max(latency_s - target.cell.rtt.seconds, 0)
+        if self._sized and (model := self.models.get(pool.name)):
+            served_s = max(latency_s - pool.cell.rtt.seconds, 0)
             self._sizes.record(request, served_s / model.latency_s(load))
 
     def shares(self) -> dict[str, float]:
         total = sum(self.traffic.values())
         return {cell: self.traffic.get(cell, 0) / total for cell in self.models} if total else {}
 
-    def cost(self, target: Target) -> float:
+    def cost(self, pool: RemotePool) -> float:
         """Flow routing allows for late news with its small step, and discrete routing by counting."""
         count_unseen = self.settings.tuning.count_unseen and self.policy not in FLOW_POLICIES
-        load = target.load if count_unseen else target.probed_load
-        return self._prices[target].cost(load, target.cell.rtt.seconds)
+        load = pool.load if count_unseen else pool.probed_load
+        return self._cost_caches[pool].cost(load, pool.cell.rtt.seconds)
 
     def demand(self, root: str, serial: int) -> Demand:
         """For `mnlb`. Where the operator has stated no capacity, it is the rate that the model tends to."""
         options = []
-        for target in self.live:
-            model, report = self.models[target.name], target.report
+        for pool in self.live:
+            model, report = self.models[pool.name], pool.report
             capacity_rps = report.capacity_rps or report.servers * model.knee / model.base_s
-            options.append(Option(target.name, target.cell.rtt.seconds, capacity_rps))
+            options.append(Option(pool.name, pool.cell.rtt.seconds, capacity_rps))
         rate_rps = sum(self.traffic.values()) / max(self._traffic_s, _REVIEW_INTERVAL_S)
         return Demand(root, self.name, serial, self._origin, rate_rps, tuple(options))
 
@@ -156,62 +156,62 @@ class Endpoint:
         if self.policy is Policy.MNLB:  # It may have changed while the program was being solved.
             self.plan = shares
 
-    def _reprice(self) -> None:
+    def _renew_costs(self) -> None:
         cost, uniform = COSTS[self.policy], self._rng.uniform
-        self._prices = {
-            target: Prices(cost, self.models[target.name].stretched(1 + uniform(-_DITHER, _DITHER)))
-            for target in self.targets
+        self._cost_caches = {
+            pool: CostCache(cost, self.models[pool.name].stretched(1 + uniform(-_DITHER, _DITHER)))
+            for pool in self.pools
         }
-        slow_s = _SLOW * min((self.models[target.name].base_s for target in self.ready), default=0)
+        slow_s = _SLOW * min((self.models[pool.name].base_s for pool in self.ready), default=0)
         self._starved = [
-            target
-            for target in (self.ready if cost.is_modelled else ())
-            if (model := self.models[target.name]).base_s > slow_s and target.load < _IDLE * model.knee
+            pool
+            for pool in (self.ready if cost.is_modelled else ())
+            if (model := self.models[pool.name]).base_s > slow_s and pool.load < _IDLE * model.knee
         ]
 
-    def _stay(self, candidates: Sequence[Target], home: Home, size: float) -> Target | None:
+    def _stay(self, candidates: Sequence[RemotePool], home: Home, size: float) -> RemotePool | None:
         """The home cell, if the request would end sooner there. In seconds, whatever the policy."""
-        stay = next((target for target in candidates if target.name == home.place), None)
+        stay = next((pool for pool in candidates if pool.name == home.place), None)
         if stay is None or self.settings.tuning.always_sticky:
             return stay
-        elsewhere_s = min(self._latency_s(target, size) for target in candidates if target is not stay)
-        miss_s = miss_cost_s(home.tokens * stay.report.token_s, min(target.load for target in candidates))
+        elsewhere_s = min(self._latency_s(pool, size) for pool in candidates if pool is not stay)
+        miss_s = miss_cost_s(home.tokens * stay.report.token_s, min(pool.load for pool in candidates))
         return stay if self._latency_s(stay, size) < elsewhere_s + miss_s else None
 
-    def _explore(self, candidates: Sequence[Target]) -> Target | None:
+    def _explore(self, candidates: Sequence[RemotePool]) -> RemotePool | None:
         if not self._starved:
             return None
         self._choices += 1
         if self._choices % _EXPLORE_EVERY:
             return None
-        target = self._rng.choice(self._starved)
-        return target if target in candidates else None
+        pool = self._rng.choice(self._starved)
+        return pool if pool in candidates else None
 
-    def _by_policy(self, candidates: Sequence[Target], size: float) -> Target:
+    def _by_policy(self, candidates: Sequence[RemotePool], size: float) -> RemotePool:
         if shares := self.flow or self.plan:
-            if target := self._draw(candidates, [shares.get(target.name, 0) for target in candidates]):
-                return target
+            if pool := self._draw(candidates, [shares.get(pool.name, 0) for pool in candidates]):
+                return pool
         elif self.policy in _BY_SERVERS:
             return self._draw(candidates, [t.report.servers or 1 for t in candidates]) or candidates[0]
         elif self.policy is Policy.LOCAL:
-            for target in candidates:
-                if target.name == self._origin:
-                    return target
+            for pool in candidates:
+                if pool.name == self._origin:
+                    return pool
         return self._cheapest(candidates, size)
 
-    def _draw(self, candidates: Sequence[Target], weights: Sequence[float]) -> Target | None:
+    def _draw(self, candidates: Sequence[RemotePool], weights: Sequence[float]) -> RemotePool | None:
         sums = [*accumulate(weights)]
         index = bisect(sums, self._rng.random() * sums[-1])
         return candidates[index] if index < len(candidates) else None
 
-    def _cheapest(self, candidates: Sequence[Target], size: float) -> Target:
+    def _cheapest(self, candidates: Sequence[RemotePool], size: float) -> RemotePool:
         """A request's size scales what it costs to serve. Dividing the round trip by it is the same."""
-        count_unseen, prices = self.settings.tuning.count_unseen, self._prices
-        loads = [target.load if count_unseen else target.probed_load for target in candidates]
+        count_unseen, cost_caches = self.settings.tuning.count_unseen, self._cost_caches
+        loads = [pool.load if count_unseen else pool.probed_load for pool in candidates]
         tied: Sequence[int] = range(len(loads))
         if COSTS[self.policy].is_modelled:
-            rtts_s = [target.cell.rtt.seconds / size for target in candidates]
-            costs = [prices[candidates[i]][loads[i]] + rtts_s[i] for i in tied]
+            rtts_s = [pool.cell.rtt.seconds / size for pool in candidates]
+            costs = [cost_caches[candidates[i]][loads[i]] + rtts_s[i] for i in tied]
             least = min(costs)
             rtt_s = rtts_s[costs.index(least)]
             cost_limit, rtt_limit_s = least + _COST_TIE * (least - rtt_s), rtt_s + _RTT_TIE * least
@@ -221,12 +221,10 @@ class Endpoint:
             tied = [i for i in tied if loads[i] == least]
         return candidates[tied[0] if len(tied) == 1 else self._rng.choice(tied)]
 
-    def _latency_s(self, target: Target, size: float) -> float:
-        model = self.models.get(target.name, PRIOR)
-        return size * model.latency_s(target.load) + target.cell.rtt.seconds
+    def _latency_s(self, pool: RemotePool, size: float) -> float:
+        model = self.models.get(pool.name, PRIOR)
+        return size * model.latency_s(pool.load) + pool.cell.rtt.seconds
 
-    def _arc(self, target: Target) -> flow.Arc:
-        base_s = self.models[target.name].base_s
-        return flow.Arc(
-            target.name, target.report.servers, self.cost(target), target.cell.rtt.seconds, base_s
-        )
+    def _arc(self, pool: RemotePool) -> flow.Arc:
+        base_s = self.models[pool.name].base_s
+        return flow.Arc(pool.name, pool.report.servers, self.cost(pool), pool.cell.rtt.seconds, base_s)

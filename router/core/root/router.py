@@ -14,12 +14,12 @@ from router.core.demand import Board
 from router.core.liveness import Health
 from router.core.messages import Probe, Relayed, Report, RootGossip
 from router.core.policy import Policy
-from router.core.root.cell import Cell, Door
+from router.core.root.cell import Cell, LeafAddress
 from router.core.root.endpoint import Endpoint
 from router.core.root.mnlb import POST_INTERVAL_S, Program
 from router.core.root.override import Overrides
 from router.core.router import BUSY_S, MAX_NEWS, Router, take_all
-from router.core.settings import Order, Settings
+from router.core.settings import PolicyOverride, Settings
 
 _ACTIVE_S = 10.0  # An endpoint with no request for this long is not ticked.
 _CELLS_PER_TICK = 16  # In a larger fleet the cells take turns to be probed, so the cost stops growing.
@@ -39,7 +39,7 @@ class Root(Router[RootGossip]):
         self.cells: dict[str, Cell] = {}
         self.endpoints: dict[str, Endpoint] = {}
         self.overrides = Overrides()
-        self._configured, self._order = settings, self.overrides.current(now)
+        self._configured, self._in_force = settings, self.overrides.current(now)
         self._used_at: dict[str, float] = {}
         self._relayed: deque[tuple[Report, float]] = deque(maxlen=MAX_NEWS)
         self._board = Board()
@@ -64,12 +64,12 @@ class Root(Router[RootGossip]):
         for name, destination in destinations.items():
             cell = self.cells[name]
             cell.gateway, cell.drained = destination.gateway, destination.drained
-            cell.list_doors(now, destination.urls)
+            cell.list_leaves(now, destination.urls)
             cell.refresh(now, settings.tuning)
         self._settle(now)
 
-    def override(self, now: float, order: Order) -> None:
-        self.overrides.give(now, order, self.replicas.id)
+    def override(self, now: float, override: PolicyOverride) -> None:
+        self.overrides.give(now, override, self.replicas.id)
         self._settle(now)
 
     def use(self, now: float, model: str) -> Endpoint:
@@ -81,10 +81,10 @@ class Root(Router[RootGossip]):
         self.busy_until = now + BUSY_S
         return endpoint
 
-    def tick(self, now: float) -> list[tuple[Door, Probe]]:
+    def tick(self, now: float) -> list[tuple[LeafAddress, Probe]]:
         """Moves everything that time moves, and returns the probes to send if it is this root's turn."""
         self._expire_replicas(now)
-        if self.overrides.current(now) is not self._order:
+        if self.overrides.current(now) is not self._in_force:
             self._settle(now)
         self._refresh(now, self.cells.values())
         roots = len(self.replicas)
@@ -102,7 +102,7 @@ class Root(Router[RootGossip]):
             return []
         due = [*islice(self._rota, _CELLS_PER_TICK)]
         self._rota.rotate(-len(due))
-        return [(door, cell.probe(now, door)) for cell in due for door in cell.doors_to_probe()]
+        return [(leaf, cell.probe(now, leaf)) for cell in due for leaf in cell.leaves_to_probe()]
 
     def programs(self, now: float) -> list[tuple[Endpoint, Program]]:
         """Posts the demand of the endpoints under `mnlb`, and returns their programs if any are due."""
@@ -122,9 +122,9 @@ class Root(Router[RootGossip]):
             if endpoint.plan_due(now)
         ]
 
-    def on_report(self, now: float, cell: Cell, door: Door, report: Report) -> None:
-        probed_at = cell.on_answer(now, door, report)
-        if probed_at is None or door.health is not Health.READY or report.draining:
+    def on_report(self, now: float, cell: Cell, leaf: LeafAddress, report: Report) -> None:
+        probed_at = cell.on_answer(now, leaf, report)
+        if probed_at is None or leaf.health is not Health.READY or report.draining:
             self._refresh(now, [cell])
         if probed_at is None:
             return
@@ -132,8 +132,8 @@ class Root(Router[RootGossip]):
         if len(self.replicas) > 1:
             self._relayed.append((report, probed_at))
 
-    def on_refused(self, now: float, cell: Cell, door: Door) -> None:
-        door.liveness.refused()
+    def on_refused(self, now: float, cell: Cell, leaf: LeafAddress) -> None:
+        leaf.liveness.refused()
         self._refresh(now, [cell])
 
     def gossip(self, now: float) -> RootGossip | None:
@@ -149,11 +149,11 @@ class Root(Router[RootGossip]):
         super().forget(sender)
         self.overrides.forget(sender)
 
-    def _hear(self, now: float, gossip: RootGossip, *, newcomer: bool) -> None:
+    def _take_gossip(self, now: float, gossip: RootGossip, *, newcomer: bool) -> None:
         if gossip.busy:  # It relies on our turns too.
             self.busy_until = now + BUSY_S
         self.overrides.hear(now, gossip.sender, gossip.override)
-        if self.overrides.current(now) is not self._order:
+        if self.overrides.current(now) is not self._in_force:
             self._settle(now)
         for relayed in gossip.reports:
             self._apply(now, relayed.report, now - relayed.age_s)
@@ -172,21 +172,21 @@ class Root(Router[RootGossip]):
 
     def _settle(self, now: float) -> None:
         """Puts in force the fleet file's settings, under the operator's override if there is one."""
-        self._order = self.overrides.current(now)
-        self.settings = self._order.over(self._configured) if self._order else self._configured
+        self._in_force = self.overrides.current(now)
+        self.settings = self._in_force.over(self._configured) if self._in_force else self._configured
         self._list_endpoints(now)
 
     def _list_endpoints(self, now: float) -> None:
         for endpoint in self.endpoints.values():
-            endpoint.targets = []  # Also of one that is dropped: a request may still be holding it.
+            endpoint.pools = []  # Also of one that is dropped: a request may still be holding it.
             endpoint.recount()
         listed: dict[str, Endpoint] = {}
         for cell in self.cells.values():
-            for name, target in cell.targets.items():
+            for name, pool in cell.pools.items():
                 if name not in listed:
                     known = self.endpoints.get(name)
                     listed[name] = known or Endpoint(now, name, self.cell, self.settings, self.rng)
-                listed[name].targets.append(target)
+                listed[name].pools.append(pool)
         self.endpoints = listed
         self.cards = {name: card for cell in self.cells.values() for name, card in cell.cards.items()}
         for endpoint in listed.values():

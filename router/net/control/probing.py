@@ -7,7 +7,7 @@ from time import monotonic
 from router.config.address import Address
 from router.core import messages
 from router.core.messages import Probe, Report
-from router.core.root.cell import Cell, Door
+from router.core.root.cell import Cell, LeafAddress
 from router.core.root.router import Root
 from router.net.admin.logs import log
 from router.net.control.channel import PROBES_PATH, REDIAL_S, Channel
@@ -23,47 +23,47 @@ class Prober:
         self, root: Root, client: Client, credentials: Mapping[str, str], reported: Callable[[], None]
     ) -> None:
         self._root, self._client, self._credentials, self._reported = root, client, credentials, reported
-        self._channels: dict[Door, tuple[Channel, asyncio.Timeout]] = {}
+        self._channels: dict[LeafAddress, tuple[Channel, asyncio.Timeout]] = {}
         self._links = Tasks(self._keep_linked)
 
     def follow(self, addresses: Mapping[str, Address]) -> None:
         cells = self._root.cells.values()
         self._links.follow(
-            {(cell, door, addresses[url]) for cell in cells for url, door in cell.doors.items()}
+            {(cell, leaf, addresses[url]) for cell in cells for url, leaf in cell.leaves.items()}
         )
 
     async def close(self) -> None:
         await self._links.close()
 
-    def send(self, now: float, door: Door, probe: Probe) -> None:
+    def send(self, now: float, leaf: LeafAddress, probe: Probe) -> None:
         """Drops a silent connection, which may be cut, or lead through a balancer to a frozen leaf."""
-        if door not in self._channels:
+        if leaf not in self._channels:
             return
-        channel, deadline = self._channels[door]
+        channel, deadline = self._channels[leaf]
         channel.send(messages.encode(probe))
-        if deadline.when() is None and door.liveness.silent_s(now) > self._root.settings.tuning.silence_s:
+        if deadline.when() is None and leaf.liveness.silent_s(now) > self._root.settings.tuning.silence_s:
             deadline.reschedule(asyncio.get_running_loop().time() + self._root.settings.tuning.silence_s / 2)
 
-    async def _keep_linked(self, link: tuple[Cell, Door, Address]) -> None:
-        cell, door, address = link
+    async def _keep_linked(self, link: tuple[Cell, LeafAddress, Address]) -> None:
+        cell, leaf, address = link
         logged = None
         while True:
-            door.liveness.asked(monotonic())
+            leaf.liveness.asked(monotonic())
             heard_at, pause_s = cell.probed_at, REDIAL_S
             try:
-                problem, pause_s = await self._converse(cell, door, address)
+                problem, pause_s = await self._converse(cell, leaf, address)
             except TimeoutError:
                 problem = "no answer"
             except FAILURES as error:
                 problem = cause_of(error)
-                if not (door.liveness.down and has_vanished(error)):  # Or its silence would not grow.
-                    self._root.on_refused(monotonic(), cell, door)
+                if not (leaf.liveness.down and has_vanished(error)):  # Or its silence would not grow.
+                    self._root.on_refused(monotonic(), cell, leaf)
             if problem != logged or (cell.probed_at > heard_at and not pause_s):
-                log.warning("leaf unusable", cell=cell.name, leaf=door.url, cause=problem)
+                log.warning("leaf unusable", cell=cell.name, leaf=leaf.url, cause=problem)
             logged = problem
             await asyncio.sleep(pause_s)
 
-    async def _converse(self, cell: Cell, door: Door, address: Address) -> tuple[str, float]:
+    async def _converse(self, cell: Cell, leaf: LeafAddress, address: Address) -> tuple[str, float]:
         """Lasts as long as the connection. Returns why it ended, and how long to wait before the next."""
         root, pause_s = self._root, REDIAL_S
         async with (
@@ -71,20 +71,20 @@ class Prober:
             asyncio.timeout(root.settings.tuning.give_up_s) as deadline,
         ):
             with Channel(socket) as channel:
-                self._channels[door] = channel, deadline
+                self._channels[leaf] = channel, deadline
                 try:
-                    channel.send(messages.encode(cell.probe(monotonic(), door)))
+                    channel.send(messages.encode(cell.probe(monotonic(), leaf)))
                     async for report in channel.receive(Report):
                         if deadline.when() is not None and not deadline.expired():
                             deadline.reschedule(None)
-                        root.on_report(monotonic(), cell, door, report)
+                        root.on_report(monotonic(), cell, leaf, report)
                         self._reported()
-                        if not door.verified:
+                        if not leaf.verified:
                             return f"it belongs to the cell {report.cell[:64]!r}", _WRONG_CELL_PAUSE_S
                         if report.draining and report.siblings and cell.balanced:
                             return "it is draining, so another is sought", _DRAINING_PAUSE_S
                         pause_s = 0
                 finally:
-                    del self._channels[door]
-        root.on_refused(monotonic(), cell, door)
+                    del self._channels[leaf]
+        root.on_refused(monotonic(), cell, leaf)
         return "it closed the connection", pause_s

@@ -92,15 +92,19 @@ class World:
         if isinstance(router, Root):
             probes = router.tick(now)
             for cell in router.cells.values():  # As a live root dials each leaf that it has not met.
-                probes += [(door, cell.probe(now, door)) for door in cell.doors.values() if not door.verified]
-            for door, probe in probes:
-                self.probe(name, router, door, probe)
+                probes += [
+                    (address, cell.probe(now, address))
+                    for address in cell.leaves.values()
+                    if not address.verified
+                ]
+            for address, probe in probes:
+                self.probe(name, router, address, probe)
         else:
             for url, server in router.servers.items():
                 router.on_models(now, server, CARDS)
                 router.on_down(now, server) if url in self.broken else router.on_alive(now, server)
-            for engine, history in router.tick(now):
-                router.on_fit(engine, fit(history))
+            for stats, history in router.tick(now):
+                router.on_fit(stats, fit(history))
         self.gossip(name, router)
         self.check(router)
 
@@ -113,8 +117,8 @@ class World:
         if router := self.routers.get(name):
             router.on_gossip(self.clock(router), gossip)
 
-    def probe(self, name, root, door, probe):
-        far = self.misdirected.get(door.url, door.url)
+    def probe(self, name, root, address, probe):
+        far = self.misdirected.get(address.url, address.url)
 
         def answer(probe):
             if leaf := self.routers.get(far):
@@ -122,7 +126,7 @@ class World:
 
         def take(report):
             if self.routers.get(name) is root:
-                root.on_report(self.clock(root), root.cells[door.url[0]], door, report)
+                root.on_report(self.clock(root), root.cells[address.url[0]], address, report)
 
         self.post(name, far, probe, answer)
 
@@ -209,11 +213,11 @@ class World:
                 0 <= s.own_rif <= s.rif and 0 <= s.own_waiting <= s.waiting for s in router.servers.values()
             )
             assert all(
-                p.crew.rif == sum(server.rif for server in p.crew.ready) for p in router.pools.values()
+                p.group.rif == sum(server.rif for server in p.group.ready) for p in router.pools.values()
             )
             return
         for endpoint in router.endpoints.values():
-            assert all(target.in_flight >= len(target._unseen) for target in endpoint.targets)
+            assert all(pool.in_flight >= len(pool._unseen) for pool in endpoint.pools)
             assert all(0 < chance < 1 for chance in endpoint.aversion.chances.values())
             if shares := endpoint.flow:
                 assert min(shares.values()) >= 0 and sum(shares.values()) == pytest.approx(1)
@@ -239,7 +243,7 @@ def test_invariants_hold_through_a_storm_and_the_fleet_converges_after_it(seeds)
             assert not any(server.rif or server.waiting_tokens for server in status.servers.values()), seed
             if isinstance(router, Root):
                 assert all(
-                    d.health is Health.READY for c in router.cells.values() for d in c.doors.values()
+                    d.health is Health.READY for c in router.cells.values() for d in c.leaves.values()
                 ), seed
                 seen = {cell: (r.pool.rif, r.pool.servers) for cell, r in status.endpoints["m"].cells.items()}
                 assert seen == {c: (0, len(world.names[c, "server"])) for c in world.routes_to[cell]}, seed

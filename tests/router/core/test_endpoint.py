@@ -72,7 +72,7 @@ def test_a_request_is_no_longer_added_once_a_later_probe_is_answered():
     report(root, 1, "a")
     send(root, 2.0), send(root, 2.15)
     report(root, 2.2, "a", rtt_s=0.1, rif=1)
-    assert root.cells["a"].targets["m"].load == 1 + 1.5  # One unseen, and half again for other roots.
+    assert root.cells["a"].pools["m"].load == 1 + 1.5  # One unseen, and half again for other roots.
 
 
 def test_a_probed_request_that_has_since_ended_is_taken_off_the_load():
@@ -81,8 +81,8 @@ def test_a_probed_request_that_has_since_ended_is_taken_off_the_load():
     trip = send(root, 2.0)
     report(root, 2.2, "a", rtt_s=0.1, rif=5)
     trip.end(2.3, Ending())
-    target = root.cells["a"].targets["m"]
-    assert (target.probed_load, target.load) == (5, 5 - 1.5)
+    pool = root.cells["a"].pools["m"]
+    assert (pool.probed_load, pool.load) == (5, 5 - 1.5)
 
 
 def test_near_equal_costs_are_ties_but_a_real_round_trip_is_not():
@@ -147,6 +147,6 @@ def test_a_large_fleets_cells_take_turns_to_be_probed():
     root = root_with([f"c{index}" for index in range(40)])
     for name in root.cells:
         report(root, 1, name)
-    ticks = [[door.url for door, _ in root.tick(1 + 0.02 * tick)] for tick in range(5)]
+    ticks = [[leaf.url for leaf, _ in root.tick(1 + 0.02 * tick)] for tick in range(5)]
     assert {len(urls) for urls in ticks} == {16}
     assert Counter(url for urls in ticks for url in urls) == dict.fromkeys(root.cells, 2)

@@ -61,7 +61,7 @@ def test_usage_corrects_the_token_estimate_and_streams_teach_the_prefill_time():
         trip.answered(now + 0.4, None)
         trip.end(now + 0.9, Ending(Outcome.OK, prompt_tokens=1000, cached_tokens=200, streamed=True))
     assert start(leaf, 200, Request("m", 500))[0].waiting == pytest.approx(1000, abs=5)
-    assert leaf.pools["m"].engine.prefill.token_s == pytest.approx(0.4 / 800, rel=0.01)
+    assert leaf.pools["m"].stats.prefill.token_s == pytest.approx(0.4 / 800, rel=0.01)
 
 
 def test_only_a_timed_success_at_the_servers_pace_is_a_latency_sample():
@@ -73,7 +73,7 @@ def test_only_a_timed_success_at_the_servers_pace_is_a_latency_sample():
         trip, _ = start(leaf, request=Request("m", timed=timed))
         trip.answered(2, None)
         trip.end(2, ending)
-    assert leaf.pools["m"].engine.estimator.samples == 1
+    assert leaf.pools["m"].stats.estimator.samples == 1
 
 
 @pytest.mark.parametrize(("frozen", "samples"), [("nobody", 2), ("server", 1), ("leaf", 1)])
@@ -88,7 +88,7 @@ def test_a_request_that_sat_out_a_freeze_is_no_latency_sample(frozen, samples):
     for trip in held, start(leaf, 9)[0]:
         trip.answered(10, None)
         trip.end(10, Ending(Outcome.OK))
-    assert leaf.pools["m"].engine.estimator.samples == samples
+    assert leaf.pools["m"].stats.estimator.samples == samples
 
 
 def test_a_restarted_server_is_known_to_be_cold():
@@ -112,8 +112,8 @@ def test_a_hot_session_spills_and_its_latency_stays_near_the_service_time():
         while running and running[0][0] < now:
             at, _, trip = heapq.heappop(running)
             trip.end(at, Ending(Outcome.OK))
-        for engine, history in leaf.tick(now):
-            leaf.on_fit(engine, fit(history))
+        for stats, history in leaf.tick(now):
+            leaf.on_fit(stats, fit(history))
         trip, url = start(leaf, now, request)
         trip.answered(now, None)
         heapq.heapreplace(slots[url], ends := max(now, slots[url][0]) + 1)
@@ -219,10 +219,10 @@ class Counts(RuleBasedStateMachine):
             waiting = sum(trip.waiting for trip, (at, _) in self.trips.items() if at == url)
             assert (server.rif, server.waiting) == (held[url], waiting)
         for pool in self.leaf.pools.values():
-            assert pool.crew.rif == sum(held[server.name] for server in pool.crew.ready)
+            assert pool.group.rif == sum(held[server.name] for server in pool.group.ready)
         for name, cell in self.root.cells.items():
-            assert cell.doors[name].in_flight == cell.targets["m"].in_flight == held[name]
-            assert len(cell.targets["m"]._unseen) <= held[name]
+            assert cell.leaves[name].in_flight == cell.pools["m"].in_flight == held[name]
+            assert len(cell.pools["m"]._unseen) <= held[name]
 
 
 TestCounts = Counts.TestCase

@@ -11,11 +11,11 @@ points = st.lists(st.floats(-5, 5), min_size=1, max_size=8)
 
 @given(points)
 def test_the_projection_is_the_nearest_point_that_a_general_solver_finds(point):
-    target = np.array(point)
+    pool = np.array(point)
     solved = minimize(
-        lambda x: ((x - target) ** 2).sum() / 2,
+        lambda x: ((x - pool) ** 2).sum() / 2,
         np.full(len(point), 1 / len(point)),
-        jac=lambda x: x - target,
+        jac=lambda x: x - pool,
         bounds=[(0, 1)] * len(point),
         constraints={"type": "eq", "fun": lambda x: x.sum() - 1},
         method="SLSQP",

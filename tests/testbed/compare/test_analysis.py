@@ -7,12 +7,12 @@ from scipy import stats
 
 from testbed.compare import search
 from testbed.compare.analysis import analyse
-from testbed.compare.conduct import turns
 from testbed.compare.contender import parse_contenders
 from testbed.compare.figures import measure
+from testbed.compare.formatting import tail
 from testbed.compare.intervals import change, estimate
-from testbed.compare.record import Comparison, Settings, Strain, Trial
-from testbed.compare.wording import tail
+from testbed.compare.record import Comparison, CpuPressure, Settings, Trial
+from testbed.compare.runner import turns
 from testbed.errors import UserError
 from tests.support.runs import a_record, a_run
 
@@ -99,8 +99,8 @@ def test_failures_and_a_want_of_cpu_are_warned_of():
     comparison = with_means(auto=[1, 1], random=[2, 2])
     assert analyse(comparison).warnings == []
     comparison.runs[0].figures["error_rate"] = 0.2
-    comparison.runs[1].strain = Strain("a-server-0", running=0.3, waiting=0.4)
-    comparison.runs[2].strain = Strain("the generator", running=0.3, waiting=0.01)
+    comparison.runs[1].cpu_pressure = CpuPressure("a-server-0", running=0.3, waiting=0.4)
+    comparison.runs[2].cpu_pressure = CpuPressure("the generator", running=0.3, waiting=0.01)
     cpu, failures = analyse(comparison).warnings
     assert "short of CPU in 1 of 4 runs: at worst, a-server-0 waited for a core 40% of the time" in cpu
     assert failures.startswith("10.0% of requests failed under auto")

@@ -10,8 +10,8 @@ from msgspec.structs import replace
 from loadgen.records import RUN_FILE
 from router.config.fleet import load_fleet
 from testbed.fleet.events import Cut, Errors, Event, Outage, Slow
+from testbed.fleet.fault_injector import injecting_faults
 from testbed.fleet.local import local_fleet
-from testbed.fleet.saboteur import sabotage
 from testbed.fleet.spec import CellSpec, Engine, TestbedSpec
 from tests.support.family import descendants, wait_until_gone
 from tests.support.waiting import PATIENCE_S, wait_until
@@ -103,7 +103,7 @@ def test_events_wait_for_the_run_and_what_they_broke_is_mended_after_it(fleet, t
         Event(at_s=0, slow=Slow(cell="far", factor=500)),
     )
     first_pid = fleet.processes.pid("far-server-0")
-    with sabotage(fleet, replace(SPEC, events=events), tmp_path) as check:
+    with injecting_faults(fleet, replace(SPEC, events=events), tmp_path) as check:
         assert ask_server(fleet, "near-server-0")[0] == 200
         (tmp_path / RUN_FILE).touch()
         wait_until(lambda: ask_server(fleet, "near-server-0")[0] == 500)

@@ -8,7 +8,7 @@ from aiohttp.test_utils import TestServer as Server
 
 from loadgen.sessions import Lengths
 from testbed.errors import RunError
-from testbed.fleet.gauge import Target, measure_capacities_rps, measure_sand_s
+from testbed.fleet.measure import MeasuredServer, measure_capacities_rps, measure_sand_s
 from testbed.fleet.sizing import choose_rate, choose_scale
 
 TOKEN_S = 0.005
@@ -37,7 +37,7 @@ class SteadyServer:
 
 @pytest.fixture
 async def server(monkeypatch):
-    monkeypatch.setattr("testbed.fleet.gauge._AT_LEAST_S", 0.2)
+    monkeypatch.setattr("testbed.fleet.measure._AT_LEAST_S", 0.2)
     server, app = SteadyServer(), web.Application()
     app.add_routes([web.get("/v1/models", server.models), web.post("/v1/chat/completions", server.chat)])
     async with Server(app) as running:
@@ -47,7 +47,9 @@ async def server(monkeypatch):
 
 async def test_capacity_is_measured_with_a_full_batch_of_prompts_that_all_differ(server, monkeypatch):
     monkeypatch.setenv("DLB_SERVER_API_KEY", "new,old")
-    (capacity_rps,) = await measure_capacities_rps([Target(server.url, "m", batch=4)], Lengths(20, 10))
+    (capacity_rps,) = await measure_capacities_rps(
+        [MeasuredServer(server.url, "m", batch=4)], Lengths(20, 10)
+    )
     assert 0 < capacity_rps <= 1.01 * 4 / (10 * TOKEN_S)
     assert server.most_running == 4
     assert len({body["messages"][0]["content"] for body in server.bodies}) == len(server.bodies)
@@ -55,19 +57,19 @@ async def test_capacity_is_measured_with_a_full_batch_of_prompts_that_all_differ
 
 
 async def test_a_measuring_request_fits_the_models_context(server):
-    await measure_capacities_rps([Target(server.url, "m", batch=1)], Lengths(10_000, 100))
+    await measure_capacities_rps([MeasuredServer(server.url, "m", batch=1)], Lengths(10_000, 100))
     body = server.bodies[-1]
     assert 200 < len(body["messages"][0]["content"].split()) + body["max_tokens"] < 400
 
 
 async def test_the_time_of_sand_is_for_its_full_length(server):
-    assert await measure_sand_s([Target(server.url, "m", batch=1)]) >= 30 * TOKEN_S
+    assert await measure_sand_s([MeasuredServer(server.url, "m", batch=1)]) >= 30 * TOKEN_S
 
 
 async def test_a_server_that_refuses_is_quoted(server):
     server.status = 400
     with pytest.raises(RunError, match="answered 400: no chat template"):
-        await measure_sand_s([Target(server.url, "m", batch=1)])
+        await measure_sand_s([MeasuredServer(server.url, "m", batch=1)])
 
 
 @pytest.mark.parametrize(

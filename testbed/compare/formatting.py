@@ -2,7 +2,7 @@
 
 from testbed.compare.figures import CAPACITY, MEAN, P90, Metric
 from testbed.compare.record import Change, Comparison, Estimate, Results, Settings
-from testbed.run.wording import UNKNOWN, counted, duration, rate
+from testbed.run.formatting import UNKNOWN, counted, duration, rate
 
 EMULATED = "Emulated servers answered: these figures come from a timing model, not from a real model."
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import psutil
 
-from testbed.compare.record import Strain, Trial
+from testbed.compare.record import CpuPressure, Trial
 
 MOST_WAITING = 0.05
 MOST_RUNNING = 0.9  # An event loop has one core at most, however many are idle.
@@ -40,14 +40,14 @@ class CpuWatch:
                 for process in child, *(child.children(recursive=True) if child.pid in names else ()):
                     self._read(names.get(child.pid, "the generator"), process.pid, now_s)
 
-    def worst(self) -> Strain | None:
+    def worst(self) -> CpuPressure | None:
         """None where the system does not say."""
-        strains = [
-            Strain(name, round((ran_s - first[1]) / span_s, 4), round((waited_s - first[2]) / span_s, 4))
+        pressures = [
+            CpuPressure(name, round((ran_s - first[1]) / span_s, 4), round((waited_s - first[2]) / span_s, 4))
             for (name, _), (first, (at_s, ran_s, waited_s)) in self._threads.items()
             if (span_s := at_s - first[0]) >= _SHORTEST_S
         ]
-        return max(strains, key=_severity, default=None)
+        return max(pressures, key=_severity, default=None)
 
     def _read(self, name: str, pid: int, now_s: float) -> None:
         for path in Path(f"/proc/{pid}/task").glob("*/schedstat"):
@@ -56,8 +56,10 @@ class CpuWatch:
             self._threads[name, path] = self._threads.get((name, path), [reading])[0], reading
 
 
-def strain_warning(trials: Sequence[Trial]) -> str | None:
-    short = [trial.strain for trial in trials if trial.strain and _severity(trial.strain) > 1]
+def pressure_warning(trials: Sequence[Trial]) -> str | None:
+    short = [
+        trial.cpu_pressure for trial in trials if trial.cpu_pressure and _severity(trial.cpu_pressure) > 1
+    ]
     if not short:
         return None
     worst = max(short, key=_severity)
@@ -71,5 +73,5 @@ def strain_warning(trials: Sequence[Trial]) -> str | None:
     )
 
 
-def _severity(strain: Strain) -> float:
-    return max(strain.waiting / MOST_WAITING, strain.running / MOST_RUNNING)
+def _severity(pressure: CpuPressure) -> float:
+    return max(pressure.waiting / MOST_WAITING, pressure.running / MOST_RUNNING)

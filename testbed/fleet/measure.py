@@ -31,7 +31,7 @@ Ask = Callable[[Lengths], Awaitable[bytes]]
 
 
 @dataclass(frozen=True)
-class Target:
+class MeasuredServer:
     url: str
     model: str
     batch: int  # Requests that keep it full.
@@ -74,13 +74,13 @@ async def template_tokens(ask: Ask) -> int:
 
 
 @asynccontextmanager
-async def asking(target: Target) -> AsyncIterator[Ask]:
+async def asking(target: MeasuredServer) -> AsyncIterator[Ask]:
     """A way to send the server a request of given lengths, which misses its cache."""
     async with _client() as client:
         yield await _warm_up(client, target)
 
 
-async def measure_sand_s(targets: Sequence[Target]) -> float:
+async def measure_sand_s(targets: Sequence[MeasuredServer]) -> float:
     """How long a lone request of sand takes on the slowest server, judged from a shorter one."""
 
     async def time_one(ask: Ask) -> float:
@@ -93,7 +93,7 @@ async def measure_sand_s(targets: Sequence[Target]) -> float:
         return max(await asyncio.gather(*map(time_one, askers)))
 
 
-async def measure_capacities_rps(targets: Sequence[Target], lengths: Lengths) -> list[float]:
+async def measure_capacities_rps(targets: Sequence[MeasuredServer], lengths: Lengths) -> list[float]:
     """Keeps every place in every batch busy until each has had a reply, and adds up each server's rates.
 
     A server that stopped early would leave its share of the cores to the others, and flatter them.
@@ -132,7 +132,7 @@ async def _client() -> AsyncIterator[aiohttp.ClientSession]:
         yield client
 
 
-async def _warm_up(client: aiohttp.ClientSession, target: Target) -> Ask:
+async def _warm_up(client: aiohttp.ClientSession, target: MeasuredServer) -> Ask:
     """Sends a first request, which is always slow, and returns a way to send more."""
     cards = await _cards(client, target.url)
     context = next((card.max_model_len for card in cards if card.id == target.model), None)

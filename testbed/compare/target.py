@@ -12,16 +12,16 @@ from router.config.document import ConfigError, unknown
 from router.core.policy import Policy
 from testbed.compare.contender import Contender
 from testbed.compare.control import Control, check_root, controlling
-from testbed.compare.record import Strain
-from testbed.compare.strain import CpuWatch
+from testbed.compare.cpu_pressure import CpuWatch
+from testbed.compare.record import CpuPressure
 from testbed.errors import UserError, user_errors
 from testbed.fleet.demand import Roots, marks
 from testbed.fleet.describe import testbed_facts
+from testbed.fleet.fault_injector import injecting_faults
 from testbed.fleet.faults import conditions
 from testbed.fleet.launch import Choices, launch, read_testbed, say
 from testbed.fleet.local import LocalFleet
 from testbed.fleet.processes import signals_as_interrupts
-from testbed.fleet.saboteur import sabotage
 from testbed.fleet.sizing import Sized, size_load
 from testbed.fleet.spec import TestbedSpec
 from testbed.load import run_load
@@ -33,7 +33,7 @@ _IDLE_PATIENCE_S = 30.0
 
 
 @dataclass(frozen=True)
-class Stage:
+class Target:
     folder: Path
     spec: TestbedSpec
     sized: Sized
@@ -44,7 +44,7 @@ class Stage:
 
     def run(
         self, contender: Contender, spec: TestbedSpec, plan: LoadPlan, warmup_s: float, folder: Path
-    ) -> Strain | None:
+    ) -> CpuPressure | None:
         """`spec` and `plan` are this run's own. Raises RunError if the policy did not hold to the end."""
         fleet, watch = self.fleet, CpuWatch(self.fleet.processes.names_by_pid if self.fleet else dict)
         if fleet:
@@ -53,7 +53,9 @@ class Stage:
         shown = [*([Mark(0, warmup_s, "warm-up")] if warmup_s else []), *marks(spec)]
         with ExitStack() as stack:
             stack.enter_context(recording(folder, fleet.router_urls if fleet else self.control.urls, shown))
-            check_fleet = stack.enter_context(sabotage(fleet, spec, folder)) if fleet else lambda: None
+            check_fleet = (
+                stack.enter_context(injecting_faults(fleet, spec, folder)) if fleet else lambda: None
+            )
 
             def check() -> None:
                 check_fleet()
@@ -67,18 +69,18 @@ class Stage:
 
 
 @contextmanager
-def local_stage(choices: Choices, contenders: Sequence[Contender], out: Path | None) -> Iterator[Stage]:
+def local_target(choices: Choices, contenders: Sequence[Contender], out: Path | None) -> Iterator[Target]:
     with launch(choices, out) as (fleet, folder):
         sized = size_load(fleet, say, for_mnlb=any(c.policy is Policy.MNLB for c in contenders))
         facts = testbed_facts(fleet.spec) | sized.facts
         with controlling([url for urls in fleet.roots.values() for url in urls]) as control:
-            yield Stage(folder, fleet.spec, sized, fleet.roots, facts, control, fleet)
+            yield Target(folder, fleet.spec, sized, fleet.roots, facts, control, fleet)
 
 
 @contextmanager
-def deployed_stage(
+def deployed_target(
     choices: Choices, root_flags: Sequence[str], admin_flags: Sequence[str], out: Path | None
-) -> Iterator[Stage]:
+) -> Iterator[Target]:
     """Of the file, only the load, its events and the model count. The override is lifted at the end."""
     with signals_as_interrupts(), user_errors(ConfigError):
         spec = _deployed_spec(choices)
@@ -91,9 +93,9 @@ def deployed_stage(
                 check_root(control, url, cell)
             facts = {f"root of {cell}": ", ".join(urls) for cell, urls in roots.items()}
             sized = Sized(spec.load.rate_rps or 0.0, spec.load.scale or 1.0)
-            stage = Stage(new_folder(out), spec, sized, roots, facts, control)
+            target = Target(new_folder(out), spec, sized, roots, facts, control)
             try:
-                yield stage
+                yield target
             finally:
                 for url in control.lift():
                     say(f"Could not lift the override at {url}. It will expire by itself")

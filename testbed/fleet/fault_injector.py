@@ -15,24 +15,24 @@ _POLL_S = 0.01
 
 
 @contextmanager
-def sabotage(fleet: LocalFleet, spec: TestbedSpec, folder: Path) -> Iterator[Callable[[], None]]:
+def injecting_faults(fleet: LocalFleet, spec: TestbedSpec, folder: Path) -> Iterator[Callable[[], None]]:
     """Plays the events of `spec` once a run starts in `folder`, and yields a check for `run_load`.
 
     Unless the run fails, whatever is still broken at its end is mended, though not waited for.
     """
-    saboteur = _Saboteur(fleet)
-    thread = threading.Thread(target=saboteur.play, args=(conditions(spec), folder))
+    injector = _FaultInjector(fleet)
+    thread = threading.Thread(target=injector.play, args=(conditions(spec), folder))
     thread.start()
     try:
-        yield saboteur.check
+        yield injector.check
     finally:
-        saboteur.stopped.set()
+        injector.stopped.set()
         thread.join()
-    saboteur.check()
-    saboteur.impose(Condition())
+    injector.check()
+    injector.impose(Condition())
 
 
-class _Saboteur:
+class _FaultInjector:
     def __init__(self, fleet: LocalFleet) -> None:
         self.stopped = threading.Event()
         self._fleet = fleet
