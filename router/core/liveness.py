@@ -35,8 +35,10 @@ class Liveness:
     def answered(self, *, draining: bool) -> None:
         self._asked_at, self.down, self.draining = None, False, draining
 
-    def refused(self) -> None:
-        self._asked_at, self.down = None, True
+    def refused(self, *, vanished: bool = False) -> None:
+        """A host that has vanished has reset no connection, so what waits there needs its silence to grow."""
+        if not (vanished and self.down):
+            self._asked_at, self.down = None, True
 
     def silent_s(self, now: float) -> float:
         return 0.0 if self._asked_at is None else now - self._asked_at

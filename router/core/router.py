@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Mapping
 from random import Random
 from typing import Any, Generic, TypeVar
 
 from router.core import catalog
 from router.core.affinity import Affinity, Pin
 from router.core.catalog import Card
+from router.core.effects import Effect, SendGossip
 from router.core.messages import Gossip, Sent, Stored
 from router.core.replicas import HEARTBEAT_S, Replicas
 from router.core.settings import Settings
@@ -18,8 +19,8 @@ from router.protocol.keys import Keys
 G = TypeVar("G", bound=Gossip)
 T = TypeVar("T")
 
-BUSY_S = 2.0  # A router ticks fast for this long after its last work.
-IDLE_TICK_S = 0.2
+BUSY_S = 2.0  # A router is polled fast for this long after its last work.
+IDLE_POLL_S = 0.2
 MAX_NEWS = 2048  # Items of one kind that may wait for the next gossip. Older ones are dropped.
 
 
@@ -31,7 +32,6 @@ class Router(ABC, Generic[G]):
         self.replicas = Replicas(f"{rng.getrandbits(64):016x}")
         self.affinity = Affinity(now)
         self.budget = RetryBudget(now)
-        self.cards: dict[str, Card] = {}
         self.draining = False
         self.in_flight = 0
         self.busy_until = now + BUSY_S
@@ -39,6 +39,11 @@ class Router(ABC, Generic[G]):
         self._stored: deque[Stored] = deque(maxlen=MAX_NEWS)
         self._sequence = 0
         self._gossiped_at = now - HEARTBEAT_S
+
+    @property
+    @abstractmethod
+    def cards(self) -> Mapping[str, Card]:
+        """The models that some server offers."""
 
     @property
     def models(self) -> Collection[str]:
@@ -53,9 +58,15 @@ class Router(ABC, Generic[G]):
     def gossip(self, now: float) -> G | None:
         """What to tell the other replicas, if anything."""
 
-    def tick_interval_s(self, now: float) -> float:
+    def poll(self, now: float) -> Iterator[Effect]:
+        """Moves everything that time moves. Call it again after `poll_interval_s`."""
+        yield from self._advance(now)
+        if gossip := self.gossip(now):
+            yield SendGossip(gossip)
+
+    def poll_interval_s(self, now: float) -> float:
         fast_s = self.settings.tuning.probe_interval_s
-        return fast_s if now < self.busy_until else max(fast_s, IDLE_TICK_S)
+        return fast_s if now < self.busy_until else max(fast_s, IDLE_POLL_S)
 
     def resolve(self, name: str, follows: int = 0) -> str:
         """The model that a request means. One that only names a stored response means that response's."""
@@ -84,6 +95,9 @@ class Router(ABC, Generic[G]):
     def forget(self, sender: str) -> None:
         """A replica is gone."""
         self.replicas.forget(sender)
+
+    @abstractmethod
+    def _advance(self, now: float) -> Iterator[Effect]: ...
 
     @abstractmethod
     def _take_gossip(self, now: float, gossip: G, *, newcomer: bool) -> None: ...

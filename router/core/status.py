@@ -117,8 +117,8 @@ def describe(now: float, router: Root | Leaf) -> Status:
         status.cells = {name: _cell(now, cell) for name, cell in router.cells.items()}
         status.endpoints = {name: _endpoint(now, endpoint) for name, endpoint in router.endpoints.items()}
     else:
-        status.pools = {name: _pool(now, pool) for name, pool in router.pools.items()}
-        status.servers = {url: _server(now, server) for url, server in router.servers.items()}
+        status.pools = {name: _pool(now, pool) for name, pool in router.members.pools.items()}
+        status.servers = {url: _server(now, server) for url, server in router.members.servers.items()}
     return status
 
 

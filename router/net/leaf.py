@@ -3,7 +3,6 @@
 A leaf that faces clients is `dlb route`. With one cell a root has nothing to decide, so there is none.
 """
 
-import asyncio
 import ssl
 from collections.abc import Iterable, Mapping
 from random import Random
@@ -16,11 +15,9 @@ from router.config.fleet import Fleet
 from router.config.secrets import Secrets
 from router.core import messages
 from router.core.leaf.leaf_trip import LeafTrip
-from router.core.leaf.pool import ModelStats
 from router.core.leaf.router import Leaf
 from router.core.leaf.server import Server
 from router.core.messages import Handoff, LeafGossip, Probe
-from router.core.model.estimator import History, fit
 from router.core.status import Status, describe
 from router.net.control.channel import PEERS_PATH, PROBES_PATH, Channel, accept
 from router.net.control.polling import Poller
@@ -47,8 +44,7 @@ class LeafTier(Tier[LeafGossip]):
         key = f"Bearer {secrets.server.first}"
         self.key_line = headers.line("authorization", key.encode()) if secrets.server else b""
         self._server_credentials = {"authorization": key} if secrets.server else {}
-        self._pollers = Tasks(self._poll)
-        self._fits: dict[ModelStats, asyncio.Task[None]] = {}
+        self._pollers = Tasks(self._watch)
 
     def open(self, request: web.BaseRequest, route: Route, data: bytes) -> "LeafHop":
         if not self._is_from_root(request):
@@ -102,27 +98,16 @@ class LeafTier(Tier[LeafGossip]):
         self.peers.follow(self._discovery.peers(cell.leaves))
         self._follow_core()
 
-    def _advance(self, now: float) -> None:
-        for stats, history in self.core.tick(now):
-            if stats not in self._fits:
-                self._fits[stats] = asyncio.create_task(self._fit(stats, history))
-
-    async def _fit(self, stats: ModelStats, history: History) -> None:
-        try:
-            self.core.on_fit(stats, await asyncio.to_thread(fit, history))
-        finally:
-            del self._fits[stats]
-
     def _follow_core(self) -> None:
-        self._keep_only(self.core.servers)
-        self._pollers.follow(set(self.core.servers.values()))
+        self._keep_only(self.core.members.servers)
+        self._pollers.follow(set(self.core.members.servers.values()))
 
-    async def _poll(self, server: Server) -> None:
+    async def _watch(self, server: Server) -> None:
         address = self.upstreams[server.name].address
         await Poller(self.core, server, address, self.client, self._server_credentials).run()
 
     async def _close_watches(self) -> None:
-        await asyncio.gather(self._pollers.close(), *self._fits.values())
+        await self._pollers.close()
 
 
 class LeafHop:

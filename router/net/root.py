@@ -1,6 +1,5 @@
 """A live root: the core's `Root`, with probes and peers around it."""
 
-import asyncio
 import ssl
 from collections.abc import Iterable, Mapping
 from random import Random
@@ -13,9 +12,8 @@ from router.config.address import Address
 from router.config.fleet import Fleet
 from router.config.secrets import Secrets
 from router.core import messages
+from router.core.effects import Effect, SendProbe
 from router.core.messages import RootGossip
-from router.core.root import mnlb
-from router.core.root.endpoint import Endpoint
 from router.core.root.root_trip import RootTrip
 from router.core.root.router import Destination, Root
 from router.core.settings import PolicyOverride
@@ -46,7 +44,6 @@ class RootTier(Tier[RootGossip]):
             headers.line(headers.SECRET, secrets.fleet.first.encode()) if secrets.fleet else b""
         )
         self._prober = Prober(self.core, self.client, self.fleet_credentials, self.gossip)
-        self._plans: dict[Endpoint, asyncio.Task[None]] = {}
 
     def open(self, request: web.BaseRequest, route: Route, data: bytes) -> "RootHop":
         return RootHop(self, self.understand(request, route, data))
@@ -97,25 +94,18 @@ class RootTier(Tier[RootGossip]):
         self.peers.follow(self._discovery.peers(self.fleet.cells[origin].roots))
         self._follow_core()
 
-    def _advance(self, now: float) -> None:
-        for leaf, probe in self.core.tick(now):
-            self._prober.send(now, leaf, probe)
-        for endpoint, program in self.core.programs(now):
-            if endpoint not in self._plans:
-                self._plans[endpoint] = asyncio.create_task(self._plan(endpoint, program))
-
-    async def _plan(self, endpoint: Endpoint, program: mnlb.Program) -> None:
-        try:
-            endpoint.on_plan(await asyncio.to_thread(mnlb.solve, program))
-        finally:
-            del self._plans[endpoint]
+    def _carry_out(self, now: float, effect: Effect) -> None:
+        if isinstance(effect, SendProbe):
+            self._prober.send(now, *effect)
+        else:
+            super()._carry_out(now, effect)
 
     def _follow_core(self) -> None:
         self._keep_only(url for cell in self.core.cells.values() for url in cell.leaves)
         self._prober.follow({url: upstream.address for url, upstream in self.upstreams.items()})
 
     async def _close_watches(self) -> None:
-        await asyncio.gather(self._prober.close(), *self._plans.values())
+        await self._prober.close()
 
 
 class RootHop:

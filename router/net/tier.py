@@ -1,9 +1,9 @@
-"""What a live root and a live leaf share: a clock that ticks the core, peers, discovery and connections."""
+"""What a live root and a live leaf share: a clock that polls the core, peers, discovery and connections."""
 
 import asyncio
 import ssl
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from time import monotonic
 from typing import Generic
 
@@ -13,6 +13,7 @@ from router.config.address import Address
 from router.config.fleet import SESSION_HEADERS, Fleet
 from router.config.secrets import Secrets
 from router.core.catalog import NoModels, NoSuchModel
+from router.core.effects import Compute, Effect, SendGossip
 from router.core.router import G, Router
 from router.core.status import Status
 from router.core.trip import Request
@@ -47,6 +48,7 @@ class Tier(ABC, Generic[G]):
         self.upstreams: dict[str, Upstream] = {}
         self._discovery = Discovery(self._apply)
         self._tls = tls
+        self._computing: dict[Hashable, asyncio.Task[None]] = {}
         self._timer: asyncio.TimerHandle | None = None
         self._dozing = False
         self._kept_up_at = 0.0
@@ -60,20 +62,21 @@ class Tier(ABC, Generic[G]):
         self.fleet = fleet
         self._discovery.follow(self._addresses())
         self._apply()
-        self._tick()
+        self._poll()
 
     async def close(self) -> None:
         if self._timer:
             self._timer.cancel()
         await asyncio.gather(self._discovery.close(), self.peers.close(), self._close_watches())
+        await asyncio.gather(*self._computing.values())
         await self.client.close()
         for upstream in self.upstreams.values():
             upstream.retire()
 
     def wake(self) -> None:
-        """Work has come, so the slow tick of an idle router is cut short."""
+        """Work has come, so the slow polling of an idle router is cut short."""
         if self._dozing:
-            self._tick()
+            self._poll()
 
     def gossip(self) -> None:
         self.peers.tell(self.core.gossip(monotonic()))
@@ -137,10 +140,6 @@ class Tier(ABC, Generic[G]):
         """Gives the core the fleet as discovery now has it."""
 
     @abstractmethod
-    def _advance(self, now: float) -> None:
-        """Ticks the core, and does what it asks."""
-
-    @abstractmethod
     def _follow_core(self) -> None:
         """Watches what the core still has, and forgets what it has dropped."""
 
@@ -156,14 +155,26 @@ class Tier(ABC, Generic[G]):
         for url in self.upstreams.keys() - urls:
             self.upstreams.pop(url).retire()
 
-    def _tick(self) -> None:
+    def _carry_out(self, now: float, effect: Effect) -> None:
+        if isinstance(effect, SendGossip):
+            self.peers.tell(effect.gossip)
+        elif isinstance(effect, Compute) and effect.key not in self._computing:
+            self._computing[effect.key] = asyncio.create_task(self._compute(effect))
+
+    async def _compute(self, effect: Compute) -> None:
+        try:
+            effect.done(await asyncio.to_thread(effect.work))
+        finally:
+            del self._computing[effect.key]
+
+    def _poll(self) -> None:
         now = monotonic()
         if self._timer:
             self._timer.cancel()
-        self._timer = asyncio.get_running_loop().call_later(self.core.tick_interval_s(now), self._tick)
+        self._timer = asyncio.get_running_loop().call_later(self.core.poll_interval_s(now), self._poll)
         self._dozing = now >= self.core.busy_until
-        self._advance(now)
-        self.gossip()
+        for effect in self.core.poll(now):
+            self._carry_out(now, effect)
         if now - self._kept_up_at >= _UPKEEP_INTERVAL_S:
             self._kept_up_at = now
             self._follow_core()

@@ -12,11 +12,10 @@ from typing import Any
 from msgspec.structs import replace
 
 from router.core.catalog import Card
+from router.core.effects import SendGossip, SendProbe
 from router.core.leaf.router import Leaf
-from router.core.messages import PoolReport, Probe, Report
-from router.core.model.estimator import fit
+from router.core.messages import Gossip, PoolReport, Probe, Report
 from router.core.model.latency import LatencyModel
-from router.core.root import mnlb
 from router.core.root.router import Destination, Root
 from router.core.router import Router
 from router.core.settings import Settings
@@ -27,7 +26,7 @@ from testbed.sim.sites import Site, Wire
 MODEL = "simulated"
 
 _BOOT_S = 1.0  # Routers start this long before the first request, and longer still by their round trips.
-_LEAF_TICK_S = 0.125  # A leaf with no peers to gossip with has work to do only about this often.
+_LEAF_POLL_S = 0.125  # A leaf with no peers to gossip with has work to do only about this often.
 
 
 class Link:
@@ -54,8 +53,8 @@ class Link:
 
     def _take(self, report: Report, now: float) -> None:
         self._root.on_report(now, self._cell, self._address, report)
-        if self.replicas:
-            gossip(now, self._root, self.replicas)
+        if self.replicas and (gossip := self._root.gossip(now)):
+            _tell(now, gossip, self.replicas)
 
 
 class Fleet:
@@ -86,25 +85,18 @@ class Fleet:
 
     def _start_leaf(self, now: float, leaf: Leaf, site: Site, capacity_rps: float) -> None:
         leaf.configure(now, leaf.settings, site.servers, capacity_rps)
-        for server in leaf.servers.values():
-            leaf.on_models(now, server, (Card(MODEL),))
+        for server in leaf.members.servers.values():
+            leaf.members.on_models(now, server, (Card(MODEL),))
         replicas = [*self._leaves[site].values()]
-        least_s = _LEAF_TICK_S if len(replicas) == 1 else 0
+        least_s = _LEAF_POLL_S if len(replicas) == 1 else 0
 
         def check_health(now: float) -> None:
-            for url, known in leaf.servers.items():
-                (leaf.on_down if site.servers[url].down else leaf.on_alive)(now, known)
-
-        def tick(now: float) -> None:
-            self._clock.at(now + max(leaf.tick_interval_s(now), least_s), tick)
-            for stats, history in leaf.tick(now):
-                leaf.on_fit(stats, fit(history))
-            if len(replicas) > 1:
-                gossip(now, leaf, replicas)
+            for url, known in leaf.members.servers.items():
+                (leaf.members.on_down if site.servers[url].down else leaf.members.on_alive)(now, known)
 
         check_health(now)
         site.health_checks.append(check_health)
-        self._clock.at(now + _LEAF_TICK_S, tick)
+        self._keep_polling(now + _LEAF_POLL_S, leaf, replicas, {}, least_s)
 
     def _start_root(self, now: float, root: Root, site: Site) -> None:
         root.configure(
@@ -118,24 +110,35 @@ class Fleet:
         }
         for link in links.values():
             link.replicas = replicas
-            self._clock.at(now + 2 * _LEAF_TICK_S, link.dial)
+            self._clock.at(now + 2 * _LEAF_POLL_S, link.dial)
 
-        def tick(now: float) -> None:
-            self._clock.at(now + root.tick_interval_s(now), tick)
-            for address, probe in root.tick(now):
-                links[address.url].send(now, probe)
-            for endpoint, program in root.programs(now):
-                endpoint.on_plan(mnlb.solve(program))
-            if replicas:
-                gossip(now, root, replicas)
+        first_at = now + 2 * _LEAF_POLL_S + root.rng.random() * root.poll_interval_s(now)
+        self._keep_polling(first_at, root, replicas, links)
 
-        self._clock.at(now + 2 * _LEAF_TICK_S + root.rng.random() * root.tick_interval_s(now), tick)
+    def _keep_polling(
+        self,
+        first_at: float,
+        router: Router[Any],
+        replicas: list[Any],
+        links: dict[str, Link],
+        least_s: float = 0,
+    ) -> None:
+        def poll(now: float) -> None:
+            self._clock.at(now + max(router.poll_interval_s(now), least_s), poll)
+            for effect in router.poll(now):
+                if isinstance(effect, SendProbe):
+                    links[effect.url].send(now, effect.probe)
+                elif isinstance(effect, SendGossip):
+                    _tell(now, effect.gossip, replicas)
+                else:
+                    effect.done(effect.work())
+
+        self._clock.at(first_at, poll)
 
 
-def gossip(now: float, sender: Router[Any], replicas: list[Any]) -> None:
-    if news := sender.gossip(now):
-        for replica in replicas:
-            replica.on_gossip(now, news)
+def _tell(now: float, gossip: Gossip, replicas: list[Any]) -> None:
+    for replica in replicas:
+        replica.on_gossip(now, gossip)
 
 
 def _distorted(pool: PoolReport, error: float) -> PoolReport:

@@ -29,7 +29,7 @@ from router.core.trip import Ending, Outcome, Request
 from router.protocol.body import BadBody, read_form, read_json
 from router.protocol.keys import Keys, make_keys
 from router.protocol.watch import Watcher
-from tests.support.cores import leaf_with, report, root_with
+from tests.support.cores import leaf_with, poll, report, root_with
 
 FIELDS = "model messages content role prompt input system text type tools output source session_id cache_salt"
 FIELDS += " error code choices finish_reason usage prompt_tokens input_tokens response message id"
@@ -133,13 +133,13 @@ def busy_leaf(seed):
     leaf = leaf_with(2, seed)
     trip = LeafTrip(1, leaf, Request("m", 90, KEYS))
     trip.next(1), trip.answered(2, None), trip.end(2, Ending(Outcome.OK))
-    leaf.on_fit(stats := leaf.pools["m"].stats, fit(stats.estimator.history()))
+    leaf.on_fit(stats := leaf.members.pools["m"].stats, fit(stats.estimator.history()))
     return leaf
 
 
 def test_no_value_in_a_leafs_gossip_stops_or_poisons_a_leaf():
     speaker = busy_leaf(1)
-    speaker.sample(2, speaker.pools["m"].stats, 3, 1)
+    speaker.sample(2, speaker.members.pools["m"].stats, 3, 1)
     LeafTrip(2, speaker, Request("m", 90)).next(2)
     extras = {
         "samples": (messages.Sample("m", 1, 1),),
@@ -153,8 +153,8 @@ def test_no_value_in_a_leafs_gossip_stops_or_poisons_a_leaf():
         trip = LeafTrip(3, leaf, Request("m", 90, KEYS))
         assert trip.next(3)
         trip.answered(4, None), trip.end(4, Ending(Outcome.OK))
-        leaf.on_fit(stats := leaf.pools["m"].stats, fit(stats.estimator.history()))
-        leaf.tick(4)
+        leaf.on_fit(stats := leaf.members.pools["m"].stats, fit(stats.estimator.history()))
+        poll(leaf, 4)
         assert is_finite(leaf)
         # What it says next must still be sound, or the harm would spread.
         assert messages.decode(messages.encode(leaf.report(4, Probe(id=1, full=True))), Report)
@@ -175,6 +175,6 @@ def test_no_value_in_a_report_stops_or_poisons_a_root():
             root.on_gossip(3, gossip)
             for now in (3, 3.5):
                 assert RootTrip(now, root, Request("m", 90, KEYS)).next(now)
-                root.tick(now)
+                poll(root, now)
             assert is_finite(root)
     assert count > 100

@@ -30,7 +30,7 @@ class LeafTrip:
         self.request = request
         self.waiting = 0  # The tokens that this attempt adds to its server's queue.
         self._leaf = leaf
-        self._pool = leaf.use(request.model)
+        self._pool = leaf.members.use(request.model)
         self._allowed, self._fallback = allowed, fallback
         found = leaf.affinity.find(now, request.keys, request.tokens) if request.keys else (None, 0)
         self._home, self._common_tokens = found
@@ -78,7 +78,7 @@ class LeafTrip:
 
     def refused(self, now: float) -> None:
         assert self._server
-        self._leaf.on_down(now, self._server)
+        self._leaf.members.on_down(now, self._server)
         self._release(now)
 
     def failed(self, now: float, attempts: int | None) -> None:
@@ -181,7 +181,7 @@ class LeafTrip:
     def _warm_server(self, candidates: Sequence[Server]) -> tuple[Server | None, int]:
         """The request's home and the tokens saved there, if it may go there and the cache has survived."""
         home = self._home
-        server = self._leaf.servers.get(home.place) if home else None
+        server = self._leaf.members.servers.get(home.place) if home else None
         if home is None or server is None or home.since < server.cold_at:
             return None, 0
         if candidates is self._pool.group.ready:  # Spares a search through a large cell.

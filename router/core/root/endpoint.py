@@ -1,6 +1,5 @@
 """How a root chooses a cell for one model (paper, sections 3.2 and 3.5)."""
 
-import math
 from bisect import bisect
 from collections.abc import Sequence
 from itertools import accumulate
@@ -15,6 +14,7 @@ from router.core.model.sizes import Sizes
 from router.core.policy import COSTS, FLOW_POLICIES, CostCache, Policy, in_force
 from router.core.root import flow, mnlb
 from router.core.root.cell import RemotePool
+from router.core.root.traffic import Traffic
 from router.core.settings import Settings
 from router.core.trip import Request
 
@@ -23,7 +23,6 @@ _BY_SERVERS = frozenset({Policy.RANDOM, Policy.MNLB})  # The second only until i
 _TRUSTED_SAMPLES = 20
 _REVIEW_INTERVAL_S = 0.25
 _MAX_FLOW_STEP_S = 0.25  # After a stall, the costs say nothing about the time that was missed.
-_TRAFFIC_MEMORY_S = 5 / math.log(2)  # A half-life of five seconds.
 
 # Modelled costs this close are within the models' noise, so the load decides between them. Round trips
 # are measured, not modelled, so a cell that is really further away never counts as tied.
@@ -47,10 +46,10 @@ class Endpoint:
         self.ready: list[RemotePool] = []  # And that is not draining.
         self.policy = Policy.DISCRETE_RIF  # The one in force.
         self.trusted = False
-        self.models: dict[str, LatencyModel] = {}  # By cell, like the next three.
+        self.models: dict[str, LatencyModel] = {}  # By cell, like the next.
         self.flow: dict[str, float] = {}
-        self.plan: dict[str, float] = {}  # The shares that `mnlb` last found.
-        self.traffic: dict[str, float] = {}  # Recent requests.
+        self.planner = mnlb.Planner(now)
+        self.traffic = Traffic()
         self.aversion = Aversion(now)
         self._origin, self._rng = origin, rng
         self._cost_caches: dict[RemotePool, CostCache] = {}
@@ -58,9 +57,7 @@ class Endpoint:
         self._sized = False
         self._starved: list[RemotePool] = []
         self._choices = 0
-        self._traffic_s = 0.0  # The time over which `traffic` came, decayed as it is.
-        self._reviewed_at = self._stepped_at = self._plan_at = now
-        self._plan_interval_s = mnlb.POST_INTERVAL_S
+        self._reviewed_at = self._stepped_at = now
 
     def recount(self) -> None:
         self.live = [t for t in self.pools if t.report.servers and t.cell.health <= Health.DRAINING]
@@ -82,12 +79,9 @@ class Endpoint:
         if self.policy not in FLOW_POLICIES:
             self.flow = {}
         if self.policy is not Policy.MNLB:
-            self.plan, self._plan_interval_s = {}, mnlb.POST_INTERVAL_S
+            self.planner.forget()
         self._renew_costs()
-
-        keep = math.exp((self._reviewed_at - now) / _TRAFFIC_MEMORY_S)
-        self.traffic = {cell: keep * count for cell, count in self.traffic.items() if cell in self.models}
-        self._traffic_s = keep * (self._traffic_s + now - self._reviewed_at) if self.traffic else 0.0
+        self.traffic.decay(now - self._reviewed_at, self.models)
         self._reviewed_at = now
 
     def refresh(self, now: float) -> None:
@@ -115,7 +109,7 @@ class Endpoint:
         else:
             stay = home and self._stay(candidates, home, size)
             pool = stay or self._explore(candidates) or self._by_policy(candidates, size)
-        self.traffic[pool.name] = self.traffic.get(pool.name, 0) + 1
+        self.traffic.count(pool.name)
         return pool
 
     def learn(self, request: Request, pool: RemotePool, load: float, latency_s: float) -> None:
@@ -125,8 +119,7 @@ class Endpoint:
             self._sizes.record(request, served_s / model.latency_s(load))
 
     def shares(self) -> dict[str, float]:
-        total = sum(self.traffic.values())
-        return {cell: self.traffic.get(cell, 0) / total for cell in self.models} if total else {}
+        return self.traffic.shares(self.models)
 
     def cost(self, pool: RemotePool) -> float:
         """Flow routing allows for late news with its small step, and discrete routing by counting."""
@@ -141,20 +134,12 @@ class Endpoint:
             model, report = self.models[pool.name], pool.report
             capacity_rps = report.capacity_rps or report.servers * model.knee / model.base_s
             options.append(Option(pool.name, pool.cell.rtt.seconds, capacity_rps))
-        rate_rps = sum(self.traffic.values()) / max(self._traffic_s, _REVIEW_INTERVAL_S)
+        rate_rps = self.traffic.rate_rps
         return Demand(root, self.name, serial, self._origin, rate_rps, tuple(options))
-
-    def plan_due(self, now: float) -> bool:
-        """The first plans rest on little, so they follow each other faster."""
-        if now < self._plan_at:
-            return False
-        self._plan_at = now + self._plan_interval_s
-        self._plan_interval_s = min(2 * self._plan_interval_s, mnlb.SOLVE_INTERVAL_S)
-        return True
 
     def on_plan(self, shares: dict[str, float]) -> None:
         if self.policy is Policy.MNLB:  # It may have changed while the program was being solved.
-            self.plan = shares
+            self.planner.shares = shares
 
     def _renew_costs(self) -> None:
         cost, uniform = COSTS[self.policy], self._rng.uniform
@@ -188,7 +173,7 @@ class Endpoint:
         return pool if pool in candidates else None
 
     def _by_policy(self, candidates: Sequence[RemotePool], size: float) -> RemotePool:
-        if shares := self.flow or self.plan:
+        if shares := self.flow or self.planner.shares:
             if pool := self._draw(candidates, [shares.get(pool.name, 0) for pool in candidates]):
                 return pool
         elif self.policy in _BY_SERVERS:

@@ -17,8 +17,8 @@ import numpy as np
 from router.core.demand import Demand, Option
 
 POST_INTERVAL_S = 1.0
-SOLVE_INTERVAL_S = 10.0
 
+_SOLVE_INTERVAL_S = 10.0
 _LIMIT = 0.85
 _OVERFLOW_S = 1000.0  # The price of passing the limit, which residency may force.
 
@@ -26,6 +26,25 @@ _OVERFLOW_S = 1000.0  # The price of passing the limit, which residency may forc
 class Program(NamedTuple):
     own: Demand
     others: tuple[Demand, ...]
+
+
+class Planner:
+    """One endpoint's plan, and when to make the next."""
+
+    def __init__(self, now: float) -> None:
+        self.shares: dict[str, float] = {}
+        self._due_at, self._interval_s = now, POST_INTERVAL_S
+
+    def is_due(self, now: float) -> bool:
+        """The first plans rest on little, so they follow each other faster."""
+        if now < self._due_at:
+            return False
+        self._due_at = now + self._interval_s
+        self._interval_s = min(2 * self._interval_s, _SOLVE_INTERVAL_S)
+        return True
+
+    def forget(self) -> None:
+        self.shares, self._interval_s = {}, POST_INTERVAL_S
 
 
 def solve(program: Program) -> dict[str, float]:

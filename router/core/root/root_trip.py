@@ -70,7 +70,7 @@ class RootTrip:
     def refused(self, now: float) -> None:
         assert self._held
         pool, leaf = self._held
-        self._root.on_refused(now, pool.cell, leaf)
+        self._root.on_unreachable(now, pool.cell, leaf)
         self.failed(now, 0)
 
     def failed(self, now: float, attempts: int | None) -> None:

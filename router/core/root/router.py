@@ -5,18 +5,21 @@ address only after a reply from there has named the cell that it expected.
 """
 
 from collections import deque
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from functools import partial
 from itertools import islice
 from random import Random
 from typing import NamedTuple
 
+from router.core.catalog import Card
 from router.core.demand import Board
+from router.core.effects import Compute, Effect, SendProbe
 from router.core.liveness import Health
-from router.core.messages import Probe, Relayed, Report, RootGossip
+from router.core.messages import Relayed, Report, RootGossip
 from router.core.policy import Policy
 from router.core.root.cell import Cell, LeafAddress
 from router.core.root.endpoint import Endpoint
-from router.core.root.mnlb import POST_INTERVAL_S, Program
+from router.core.root.mnlb import POST_INTERVAL_S, Program, solve
 from router.core.root.override import Overrides
 from router.core.router import BUSY_S, MAX_NEWS, Router, take_all
 from router.core.settings import PolicyOverride, Settings
@@ -39,6 +42,7 @@ class Root(Router[RootGossip]):
         self.cells: dict[str, Cell] = {}
         self.endpoints: dict[str, Endpoint] = {}
         self.overrides = Overrides()
+        self._cards: dict[str, Card] = {}
         self._configured, self._in_force = settings, self.overrides.current(now)
         self._used_at: dict[str, float] = {}
         self._relayed: deque[tuple[Report, float]] = deque(maxlen=MAX_NEWS)
@@ -47,6 +51,10 @@ class Root(Router[RootGossip]):
         self._posts = 0
         self._ticked_at = self._posted_at = now
         self._own_work_at = now
+
+    @property
+    def cards(self) -> Mapping[str, Card]:
+        return self._cards
 
     @property
     def models(self) -> Collection[str]:
@@ -81,47 +89,6 @@ class Root(Router[RootGossip]):
         self.busy_until = now + BUSY_S
         return endpoint
 
-    def tick(self, now: float) -> list[tuple[LeafAddress, Probe]]:
-        """Moves everything that time moves, and returns the probes to send if it is this root's turn."""
-        self._expire_replicas(now)
-        if self.overrides.current(now) is not self._in_force:
-            self._settle(now)
-        self._refresh(now, self.cells.values())
-        roots = len(self.replicas)
-        for cell in self.cells.values():
-            cell.roots = roots
-        self._used_at = {
-            model: at
-            for model, at in self._used_at.items()
-            if now - at < _ACTIVE_S and model in self.endpoints
-        }
-        for model in self._used_at:
-            self.endpoints[model].tick(now)
-        since, self._ticked_at = self._ticked_at, now
-        if roots > 1 and not self.replicas.had_turn(since, now, self.tick_interval_s(now)):
-            return []
-        due = [*islice(self._rota, _CELLS_PER_TICK)]
-        self._rota.rotate(-len(due))
-        return [(leaf, cell.probe(now, leaf)) for cell in due for leaf in cell.leaves_to_probe()]
-
-    def programs(self, now: float) -> list[tuple[Endpoint, Program]]:
-        """Posts the demand of the endpoints under `mnlb`, and returns their programs if any are due."""
-        if now - self._posted_at < POST_INTERVAL_S:
-            return []
-        self._posted_at, self._posts = now, self._posts + 1
-        endpoints = [
-            e for e in self.endpoints.values() if e.policy is Policy.MNLB and e.name in self._used_at
-        ]
-        own = {e: e.demand(self.replicas.id, self._posts) for e in endpoints if e.live}
-        for cell in self.cells.values():
-            cell.demands = tuple(own.values())
-        others = [demand for demand in self._board.read(now) if demand.root != self.replicas.id]
-        return [
-            (endpoint, Program(demand, tuple(other for other in others if other.model == endpoint.name)))
-            for endpoint, demand in own.items()
-            if endpoint.plan_due(now)
-        ]
-
     def on_report(self, now: float, cell: Cell, leaf: LeafAddress, report: Report) -> None:
         probed_at = cell.on_answer(now, leaf, report)
         if probed_at is None or leaf.health is not Health.READY or report.draining:
@@ -132,8 +99,11 @@ class Root(Router[RootGossip]):
         if len(self.replicas) > 1:
             self._relayed.append((report, probed_at))
 
-    def on_refused(self, now: float, cell: Cell, leaf: LeafAddress) -> None:
-        leaf.liveness.refused()
+    def on_dialing(self, now: float, leaf: LeafAddress) -> None:
+        leaf.liveness.asked(now)
+
+    def on_unreachable(self, now: float, cell: Cell, leaf: LeafAddress, *, vanished: bool = False) -> None:
+        leaf.liveness.refused(vanished=vanished)
         self._refresh(now, [cell])
 
     def gossip(self, now: float) -> RootGossip | None:
@@ -148,6 +118,52 @@ class Root(Router[RootGossip]):
     def forget(self, sender: str) -> None:
         super().forget(sender)
         self.overrides.forget(sender)
+
+    def _advance(self, now: float) -> Iterator[Effect]:
+        self._expire_replicas(now)
+        if self.overrides.current(now) is not self._in_force:
+            self._settle(now)
+        self._refresh(now, self.cells.values())
+        roots = len(self.replicas)
+        for cell in self.cells.values():
+            cell.roots = roots
+        self._used_at = {
+            model: at
+            for model, at in self._used_at.items()
+            if now - at < _ACTIVE_S and model in self.endpoints
+        }
+        for model in self._used_at:
+            self.endpoints[model].tick(now)
+        yield from self._probes(now)
+        yield from self._programs(now)
+
+    def _probes(self, now: float) -> list[SendProbe]:
+        """None, unless it is this root's turn."""
+        since, self._ticked_at = self._ticked_at, now
+        if len(self.replicas) > 1 and not self.replicas.had_turn(since, now, self.poll_interval_s(now)):
+            return []
+        due = [*islice(self._rota, _CELLS_PER_TICK)]
+        self._rota.rotate(-len(due))
+        return [SendProbe(leaf.url, cell.probe(now, leaf)) for cell in due for leaf in cell.leaves_to_probe()]
+
+    def _programs(self, now: float) -> list[Compute]:
+        """Posts the demand of the endpoints under `mnlb`, and returns their programs if any are due."""
+        if now - self._posted_at < POST_INTERVAL_S:
+            return []
+        self._posted_at, self._posts = now, self._posts + 1
+        endpoints = [
+            e for e in self.endpoints.values() if e.policy is Policy.MNLB and e.name in self._used_at
+        ]
+        own = {e: e.demand(self.replicas.id, self._posts) for e in endpoints if e.live}
+        for cell in self.cells.values():
+            cell.demands = tuple(own.values())
+        others = [demand for demand in self._board.read(now) if demand.root != self.replicas.id]
+        programs = {
+            endpoint: Program(demand, tuple(other for other in others if other.model == endpoint.name))
+            for endpoint, demand in own.items()
+            if endpoint.planner.is_due(now)
+        }
+        return [Compute(e, partial(solve, program), e.on_plan) for e, program in programs.items()]
 
     def _take_gossip(self, now: float, gossip: RootGossip, *, newcomer: bool) -> None:
         if gossip.busy:  # It relies on our turns too.
@@ -188,7 +204,7 @@ class Root(Router[RootGossip]):
                     listed[name] = known or Endpoint(now, name, self.cell, self.settings, self.rng)
                 listed[name].pools.append(pool)
         self.endpoints = listed
-        self.cards = {name: card for cell in self.cells.values() for name, card in cell.cards.items()}
+        self._cards = {name: card for cell in self.cells.values() for name, card in cell.cards.items()}
         for endpoint in listed.values():
             endpoint.settings = self.settings
             endpoint.review(now)

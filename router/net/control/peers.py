@@ -40,7 +40,7 @@ class Peers(Generic[G]):
     async def close(self) -> None:
         await self._dialers.close()
 
-    def tell(self, gossip: G | None) -> None:
+    def tell(self, gossip: messages.Gossip | None) -> None:
         if gossip and self._channels:
             data = messages.encode(gossip)
             for channel in self._channels:

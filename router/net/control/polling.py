@@ -78,15 +78,14 @@ class Poller:
 
     async def _watch_health(self) -> None:
         while True:
-            self._server.liveness.asked(monotonic())
+            self._leaf.members.on_asked(monotonic(), self._server)
             try:
                 problem = await self._check()
             except TimeoutError:
                 problem = "no answer"
             except FAILURES as error:
                 problem = cause_of(error)
-                if not (self._server.liveness.down and has_vanished(error)):  # Or its silence would not grow.
-                    self._leaf.on_down(monotonic(), self._server)
+                self._leaf.members.on_down(monotonic(), self._server, vanished=has_vanished(error))
             if problem != self._problem:
                 if problem:
                     log.warning("server unusable", server=self._server.name, cause=problem)
@@ -99,13 +98,13 @@ class Poller:
         """What is wrong with the server, if anything. With no `/health`, its 404 shows that it lives."""
         status, _ = await self._get("/health")
         if status >= 500:
-            self._leaf.on_down(monotonic(), self._server)
+            self._leaf.members.on_down(monotonic(), self._server)
             return f"/health answered {status}"
         if self._server.liveness.down:  # It may have come back as something else.
             self._due_at.clear()
         self._server.liveness.heard()
         problem = await self._list_models() if self._is_due("/v1/models") else None
-        self._leaf.on_alive(monotonic(), self._server)
+        self._leaf.members.on_alive(monotonic(), self._server)
         return problem
 
     async def _list_models(self) -> str | None:
@@ -116,7 +115,7 @@ class Poller:
             cards = tuple(map(_card, msgspec.json.decode(body, type=_Listing).data[:_MAX_MODELS]))
         except (ValueError, RecursionError):
             return "/v1/models gave no list of models"
-        self._leaf.on_models(monotonic(), self._server, cards)
+        self._leaf.members.on_models(monotonic(), self._server, cards)
         if not cards:
             return "/v1/models lists no model"
         self._put_off("/v1/models", _MODELS_INTERVAL_S)
@@ -129,7 +128,9 @@ class Poller:
                 try:
                     pause_s = await self._ask_load()
                 except FAILURES:
-                    self._leaf.on_load(monotonic(), self._server, 0, 0)  # The last answer is too old now.
+                    self._leaf.members.on_load(
+                        monotonic(), self._server, 0, 0
+                    )  # The last answer is too old now.
             await asyncio.sleep(self._stretched(pause_s))
 
     async def _ask_load(self) -> float:
@@ -141,7 +142,7 @@ class Poller:
         if self._is_due("/metrics") and (self._server.rif or monotonic() < self._leaf.busy_until):
             status, page = await self._get("/metrics")
             counts = _GAUGES.findall(page) if status == 200 else []
-            self._leaf.on_load(monotonic(), self._server, sum(map(int, counts)), 0)
+            self._leaf.members.on_load(monotonic(), self._server, sum(map(int, counts)), 0)
             self._put_off("/metrics", _METRICS_INTERVAL_S if counts else _ABSENT_FOR_S)
         return _HEALTH_INTERVAL_S
 
@@ -160,12 +161,12 @@ class Poller:
         now = monotonic()
         self._leaf.on_agent(now, self._server, reply.uptime_s, reply.draining, _readable(reply.served))
         if reply.whole:
-            self._leaf.on_load(now, self._server, reply.rif, reply.waiting_tokens)
+            self._leaf.members.on_load(now, self._server, reply.rif, reply.waiting_tokens)
         return reply.whole
 
     def _stretched(self, interval_s: float) -> float:
         """What a large cell adds is random, so that its servers are not all asked in one instant."""
-        excess = max(len(self._leaf.servers) / _FULL_SPEED_SERVERS - 1, 0)
+        excess = max(len(self._leaf.members.servers) / _FULL_SPEED_SERVERS - 1, 0)
         return interval_s * (1 + excess * self._leaf.rng.uniform(0.5, 1.5))
 
     def _put_off(self, path: str, interval_s: float) -> None:

@@ -23,7 +23,7 @@ class Prober:
         self, root: Root, client: Client, credentials: Mapping[str, str], reported: Callable[[], None]
     ) -> None:
         self._root, self._client, self._credentials, self._reported = root, client, credentials, reported
-        self._channels: dict[LeafAddress, tuple[Channel, asyncio.Timeout]] = {}
+        self._channels: dict[str, tuple[LeafAddress, Channel, asyncio.Timeout]] = {}
         self._links = Tasks(self._keep_linked)
 
     def follow(self, addresses: Mapping[str, Address]) -> None:
@@ -35,11 +35,11 @@ class Prober:
     async def close(self) -> None:
         await self._links.close()
 
-    def send(self, now: float, leaf: LeafAddress, probe: Probe) -> None:
+    def send(self, now: float, url: str, probe: Probe) -> None:
         """Drops a silent connection, which may be cut, or lead through a balancer to a frozen leaf."""
-        if leaf not in self._channels:
+        if url not in self._channels:
             return
-        channel, deadline = self._channels[leaf]
+        leaf, channel, deadline = self._channels[url]
         channel.send(messages.encode(probe))
         if deadline.when() is None and leaf.liveness.silent_s(now) > self._root.settings.tuning.silence_s:
             deadline.reschedule(asyncio.get_running_loop().time() + self._root.settings.tuning.silence_s / 2)
@@ -48,7 +48,7 @@ class Prober:
         cell, leaf, address = link
         logged = None
         while True:
-            leaf.liveness.asked(monotonic())
+            self._root.on_dialing(monotonic(), leaf)
             heard_at, pause_s = cell.probed_at, REDIAL_S
             try:
                 problem, pause_s = await self._converse(cell, leaf, address)
@@ -56,8 +56,7 @@ class Prober:
                 problem = "no answer"
             except FAILURES as error:
                 problem = cause_of(error)
-                if not (leaf.liveness.down and has_vanished(error)):  # Or its silence would not grow.
-                    self._root.on_refused(monotonic(), cell, leaf)
+                self._root.on_unreachable(monotonic(), cell, leaf, vanished=has_vanished(error))
             if problem != logged or (cell.probed_at > heard_at and not pause_s):
                 log.warning("leaf unusable", cell=cell.name, leaf=leaf.url, cause=problem)
             logged = problem
@@ -71,7 +70,7 @@ class Prober:
             asyncio.timeout(root.settings.tuning.give_up_s) as deadline,
         ):
             with Channel(socket) as channel:
-                self._channels[leaf] = channel, deadline
+                self._channels[leaf.url] = link = leaf, channel, deadline
                 try:
                     channel.send(messages.encode(cell.probe(monotonic(), leaf)))
                     async for report in channel.receive(Report):
@@ -85,6 +84,7 @@ class Prober:
                             return "it is draining, so another is sought", _DRAINING_PAUSE_S
                         pause_s = 0
                 finally:
-                    del self._channels[leaf]
-        root.on_refused(monotonic(), cell, leaf)
+                    if self._channels.get(leaf.url) is link:  # The address may have been listed anew.
+                        del self._channels[leaf.url]
+        root.on_unreachable(monotonic(), cell, leaf)
         return "it closed the connection", pause_s

@@ -7,10 +7,10 @@ from random import Random
 import pytest
 
 from router.core import messages
+from router.core.effects import SendGossip, SendProbe
 from router.core.leaf.leaf_trip import LeafTrip
 from router.core.leaf.router import Leaf
 from router.core.liveness import Health
-from router.core.model.estimator import fit
 from router.core.policy import Policy
 from router.core.root.root_trip import RootTrip
 from router.core.root.router import Destination, Root
@@ -90,7 +90,7 @@ class World:
         self.later(TICK_S, self.tick, name, router)
         now = self.clock(router)
         if isinstance(router, Root):
-            probes = router.tick(now)
+            probes = []
             for cell in router.cells.values():  # As a live root dials each leaf that it has not met.
                 probes += [
                     (address, cell.probe(now, address))
@@ -100,17 +100,22 @@ class World:
             for address, probe in probes:
                 self.probe(name, router, address, probe)
         else:
-            for url, server in router.servers.items():
-                router.on_models(now, server, CARDS)
-                router.on_down(now, server) if url in self.broken else router.on_alive(now, server)
-            for stats, history in router.tick(now):
-                router.on_fit(stats, fit(history))
-        self.gossip(name, router)
+            for url, server in router.members.servers.items():
+                router.members.on_models(now, server, CARDS)
+                router.members.on_down(now, server) if url in self.broken else router.members.on_alive(
+                    now, server
+                )
+        for effect in router.poll(now):
+            if isinstance(effect, SendProbe):
+                self.probe(name, router, router.cells[effect.url[0]].leaves[effect.url], effect.probe)
+            elif isinstance(effect, SendGossip):
+                self.gossip(name, effect.gossip)
+            else:
+                effect.done(effect.work())
         self.check(router)
 
-    def gossip(self, name, router):
-        gossip = router.gossip(self.clock(router))
-        for peer in self.names[tuple(name.split("-")[:2])] if gossip else ():
+    def gossip(self, name, gossip):
+        for peer in self.names[tuple(name.split("-")[:2])]:
             self.post(name, peer, gossip, lambda heard, peer=peer: self.hear(peer, heard))
 
     def hear(self, name, gossip):
@@ -164,7 +169,7 @@ class World:
         if leaf is None or frozenset((name, far)) in self.cuts:
             trip.refused(self.clock(root))
             return self.attempt(name, root, trip, began)
-        if not leaf.pools:
+        if not leaf.members.pools:
             return back(Outcome.FAILED, 0)
         request = Request("m", handoff.tokens, handoff.keys)
         return self.serve(far, leaf, LeafTrip(self.clock(leaf), leaf, request, handoff.attempts), back)
@@ -210,10 +215,12 @@ class World:
         assert router.in_flight >= 0
         if isinstance(router, Leaf):
             assert all(
-                0 <= s.own_rif <= s.rif and 0 <= s.own_waiting <= s.waiting for s in router.servers.values()
+                0 <= s.own_rif <= s.rif and 0 <= s.own_waiting <= s.waiting
+                for s in router.members.servers.values()
             )
             assert all(
-                p.group.rif == sum(server.rif for server in p.group.ready) for p in router.pools.values()
+                p.group.rif == sum(server.rif for server in p.group.ready)
+                for p in router.members.pools.values()
             )
             return
         for endpoint in router.endpoints.values():

@@ -19,14 +19,14 @@ def start(leaf, now):
 
 
 def base_s(leaf, now):
-    return fit(leaf.pools["m"].stats.history(now, leaves=1)).model.base_s
+    return fit(leaf.members.pools["m"].stats.history(now, leaves=1)).model.base_s
 
 
 def leaf_that_has_served_in_a_second():
     leaf = leaf_with(100)
     for now in range(20):
         start(leaf, now).end(now + 1, Ending(Outcome.OK))
-    stats = leaf.pools["m"].stats
+    stats = leaf.members.pools["m"].stats
     leaf.on_fit(stats, fit(stats.history(20, leaves=1)))
     return leaf
 

@@ -9,7 +9,7 @@ from router.core.root.root_trip import RootTrip
 from router.core.settings import Tuning
 from router.core.trip import Ending, Request
 from router.protocol.keys import Keys
-from tests.support.cores import report, root_with
+from tests.support.cores import poll, report, root_with
 
 
 def send(root, now=1.0, request=None):
@@ -118,7 +118,7 @@ def test_flow_routing_settles_where_the_costs_are_equal():
         for cell, latency_s in (("home", 1), ("away", 3)):  # A fluid model, at 100 requests a second.
             report(root, now, cell, rif=round(rif[cell]))
             rif[cell] += 0.02 * (100 * root.use(now, "m").flow.get(cell, 0.5) - rif[cell] / latency_s)
-        root.tick(now)
+        poll(root, now)
     assert spread(root, 2000, now)["home"] == pytest.approx(1500, abs=80)
 
 
@@ -147,6 +147,6 @@ def test_a_large_fleets_cells_take_turns_to_be_probed():
     root = root_with([f"c{index}" for index in range(40)])
     for name in root.cells:
         report(root, 1, name)
-    ticks = [[leaf.url for leaf, _ in root.tick(1 + 0.02 * tick)] for tick in range(5)]
+    ticks = [poll(root, 1 + 0.02 * tick) for tick in range(5)]
     assert {len(urls) for urls in ticks} == {16}
     assert Counter(url for urls in ticks for url in urls) == dict.fromkeys(root.cells, 2)

@@ -11,12 +11,11 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, 
 from router.core.catalog import Card
 from router.core.leaf.leaf_trip import LeafTrip
 from router.core.messages import Probe
-from router.core.model.estimator import fit
 from router.core.root.root_trip import RootTrip
 from router.core.settings import Tuning
 from router.core.trip import Ending, Outcome, Request
 from router.protocol.keys import Keys
-from tests.support.cores import CARDS, leaf_with, report, root_with
+from tests.support.cores import CARDS, leaf_with, poll, report, root_with
 
 
 def start(leaf, now=1.0, request=None):
@@ -43,15 +42,15 @@ def test_a_server_that_fails_at_once_draws_no_more_than_its_share_before_it_is_b
     assert bounced <= 100
     for trip in trips:
         trip.end(2, Ending())
-    assert leaf.servers["s0"].bounced == 0
+    assert leaf.members.servers["s0"].bounced == 0
 
 
 def test_tokens_stop_waiting_at_the_first_chunk():
     leaf = leaf_with(1)
     trip, url = start(leaf, request=Request("m", 900))
-    assert (leaf.servers[url].rif, leaf.servers[url].waiting) == (1, 900)
+    assert (leaf.members.servers[url].rif, leaf.members.servers[url].waiting) == (1, 900)
     trip.answered(2, None)
-    assert (leaf.servers[url].rif, leaf.servers[url].waiting) == (1, 0)
+    assert (leaf.members.servers[url].rif, leaf.members.servers[url].waiting) == (1, 0)
 
 
 def test_usage_corrects_the_token_estimate_and_streams_teach_the_prefill_time():
@@ -61,7 +60,7 @@ def test_usage_corrects_the_token_estimate_and_streams_teach_the_prefill_time():
         trip.answered(now + 0.4, None)
         trip.end(now + 0.9, Ending(Outcome.OK, prompt_tokens=1000, cached_tokens=200, streamed=True))
     assert start(leaf, 200, Request("m", 500))[0].waiting == pytest.approx(1000, abs=5)
-    assert leaf.pools["m"].stats.prefill.token_s == pytest.approx(0.4 / 800, rel=0.01)
+    assert leaf.members.pools["m"].stats.prefill.token_s == pytest.approx(0.4 / 800, rel=0.01)
 
 
 def test_only_a_timed_success_at_the_servers_pace_is_a_latency_sample():
@@ -73,7 +72,7 @@ def test_only_a_timed_success_at_the_servers_pace_is_a_latency_sample():
         trip, _ = start(leaf, request=Request("m", timed=timed))
         trip.answered(2, None)
         trip.end(2, ending)
-    assert leaf.pools["m"].stats.estimator.samples == 1
+    assert leaf.members.pools["m"].stats.estimator.samples == 1
 
 
 @pytest.mark.parametrize(("frozen", "samples"), [("nobody", 2), ("server", 1), ("leaf", 1)])
@@ -81,14 +80,14 @@ def test_a_request_that_sat_out_a_freeze_is_no_latency_sample(frozen, samples):
     leaf = leaf_with(1)
     held, url = start(leaf)
     if frozen == "server":
-        leaf.servers[url].liveness.asked(1)
+        leaf.members.servers[url].liveness.asked(1)
     for now in [9] if frozen == "leaf" else range(2, 10):
-        leaf.tick(now)
-    leaf.on_alive(9, leaf.servers[url])
+        poll(leaf, now)
+    leaf.members.on_alive(9, leaf.members.servers[url])
     for trip in held, start(leaf, 9)[0]:
         trip.answered(10, None)
         trip.end(10, Ending(Outcome.OK))
-    assert leaf.pools["m"].stats.estimator.samples == samples
+    assert leaf.members.pools["m"].stats.estimator.samples == samples
 
 
 def test_a_restarted_server_is_known_to_be_cold():
@@ -98,22 +97,21 @@ def test_a_restarted_server_is_known_to_be_cold():
     trip, again = start(leaf, 11, request)
     assert (again, trip.waiting) == (url, 0)
     trip.end(11, Ending())
-    leaf.on_agent(20, leaf.servers[url], uptime_s=1, draining=False, served=[])
+    leaf.on_agent(20, leaf.members.servers[url], uptime_s=1, draining=False, served=[])
     assert start(leaf, 20, request)[0].waiting == 900
 
 
 def test_a_hot_session_spills_and_its_latency_stays_near_the_service_time():
     """Four servers of four slots, and one session that sends what two and a half of them can take."""
     leaf, rng, request = leaf_with(4), Random(0), Request("m", 2000, Keys([(1, 2000)], session=7))
-    slots = {url: [0.0] * 4 for url in leaf.servers}
+    slots = {url: [0.0] * 4 for url in leaf.members.servers}
     now, running, latencies = 1.0, [], []
     for count in range(3000):
         now += rng.expovariate(10)
         while running and running[0][0] < now:
             at, _, trip = heapq.heappop(running)
             trip.end(at, Ending(Outcome.OK))
-        for stats, history in leaf.tick(now):
-            leaf.on_fit(stats, fit(history))
+        poll(leaf, now)
         trip, url = start(leaf, now, request)
         trip.answered(now, None)
         heapq.heapreplace(slots[url], ends := max(now, slots[url][0]) + 1)
@@ -125,7 +123,7 @@ def test_a_hot_session_spills_and_its_latency_stays_near_the_service_time():
 def test_a_server_that_fails_at_once_is_avoided_long_before_the_others_reply():
     leaf, firsts = leaf_with(4), []
     for step in range(500):
-        leaf.tick(now := 1 + step / 100)
+        poll(leaf, now := 1 + step / 100)
         trip, url = start(leaf, now)
         firsts.append(url)
         if url == "s0":
@@ -155,12 +153,12 @@ def test_a_request_that_fails_slowly_everywhere_blames_no_server():
     leaf = leaf_with(2)
     trip, _ = start(leaf)
     for step in range(1, 51):
-        leaf.tick(now := 1 + step / 8)
+        poll(leaf, now := 1 + step / 8)
         if step % 25 == 0:
             trip.failed(now, None)
             trip.next(now)
     trip.end(now, Ending(Outcome.FAILED))
-    assert {server.errors.at(now) for server in leaf.servers.values()} == {0}
+    assert {server.errors.at(now) for server in leaf.members.servers.values()} == {0}
 
 
 class Counts(RuleBasedStateMachine):
@@ -176,7 +174,7 @@ class Counts(RuleBasedStateMachine):
     @rule(at_root=st.booleans(), tokens=st.integers(0, 5000), key=st.integers(1, 3))
     def arrive(self, at_root, tokens, key):
         request = Request("m", tokens, Keys([(key, tokens)]))
-        if at_root or self.leaf.pools:
+        if at_root or self.leaf.members.pools:
             trip = (
                 RootTrip(self.now, self.root, request) if at_root else LeafTrip(self.now, self.leaf, request)
             )
@@ -205,9 +203,9 @@ class Counts(RuleBasedStateMachine):
         self.now += seconds
         self.leaf.configure(self.now, self.leaf.settings, urls)
         for url in sorted(urls):
-            self.leaf.on_models(self.now, self.leaf.servers[url], CARDS)
-            self.leaf.on_alive(self.now, self.leaf.servers[url])
-        self.leaf.tick(self.now)
+            self.leaf.members.on_models(self.now, self.leaf.members.servers[url], CARDS)
+            self.leaf.members.on_alive(self.now, self.leaf.members.servers[url])
+        poll(self.leaf, self.now)
         report(self.root, self.now, "a", servers=len(urls))
 
     @invariant()
@@ -215,10 +213,10 @@ class Counts(RuleBasedStateMachine):
         held = Counter(url for url, _ in self.trips.values())
         assert self.leaf.in_flight + self.root.in_flight == len(self.trips)
         assert self.leaf.suspicions.keys() <= self.trips.keys()
-        for url, server in self.leaf.servers.items():
+        for url, server in self.leaf.members.servers.items():
             waiting = sum(trip.waiting for trip, (at, _) in self.trips.items() if at == url)
             assert (server.rif, server.waiting) == (held[url], waiting)
-        for pool in self.leaf.pools.values():
+        for pool in self.leaf.members.pools.values():
             assert pool.group.rif == sum(held[server.name] for server in pool.group.ready)
         for name, cell in self.root.cells.items():
             assert cell.leaves[name].in_flight == cell.pools["m"].in_flight == held[name]
@@ -230,11 +228,11 @@ TestCounts = Counts.TestCase
 
 def test_of_many_models_on_the_same_servers_only_those_in_use_are_reported():
     leaf = leaf_with(2)
-    for server in leaf.servers.values():
-        leaf.on_models(1, server, tuple(Card(f"m{index}") for index in range(50)))
-    leaf.tick(10)
+    for server in leaf.members.servers.values():
+        leaf.members.on_models(1, server, tuple(Card(f"m{index}") for index in range(50)))
+    poll(leaf, 10)
     start(leaf, 10, Request("m7"))
     assert [(pool.name, pool.rif) for pool in leaf.report(10, Probe(id=1)).pools] == [("m7", 1)]
     assert [pool.rif for pool in leaf.report(10, Probe(id=2, full=True)).pools] == [1] * 50
-    leaf.on_down(10, leaf.servers["s0"])
+    leaf.members.on_down(10, leaf.members.servers["s0"])
     assert [pool.servers for pool in leaf.report(10, Probe(id=3)).pools] == [1] * 50

@@ -52,6 +52,6 @@ def test_a_demand_expires_however_often_it_is_repeated():
 
 def test_a_stated_capacity_falls_with_the_healthy_servers():
     leaf = leaf_with(4)
-    leaf.configure(1, leaf.settings, list(leaf.servers), capacity_rps=100)
-    leaf.on_down(1, leaf.servers["s0"])
+    leaf.configure(1, leaf.settings, list(leaf.members.servers), capacity_rps=100)
+    leaf.members.on_down(1, leaf.members.servers["s0"])
     assert leaf.report(1, Probe(id=1)).pools[0].capacity_rps == 75

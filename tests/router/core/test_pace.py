@@ -6,7 +6,7 @@ import pytest
 
 from router.core.leaf.leaf_trip import LeafTrip
 from router.core.trip import Ending, Outcome, Request
-from tests.support.cores import leaf_with
+from tests.support.cores import leaf_with, poll
 
 
 def serve(leaf, token_s, *, streamed=True, usage=True):
@@ -18,7 +18,7 @@ def serve(leaf, token_s, *, streamed=True, usage=True):
             ends_at = now + tokens * token_s[url]
             trip.answered(now + token_s[url] if streamed else ends_at, None)
             trip.end(ends_at, Ending(Outcome.OK, streamed=streamed, output_tokens=tokens if usage else None))
-    leaf.tick(30)
+    poll(leaf, 30)
 
 
 def spread(leaf, requests, now=30):
@@ -44,5 +44,5 @@ def test_a_server_that_was_slow_long_ago_is_tried_again():
     leaf = leaf_with(2)
     serve(leaf, {"s0": 0.001, "s1": 0.004})
     spread(leaf, 2, now=400)
-    leaf.tick(401)
+    poll(leaf, 401)
     assert spread(leaf, 2, now=401) == {"s1": 2}

@@ -49,7 +49,7 @@ def test_a_leaf_that_is_sent_only_boulders_does_not_seem_slow():
     trip = LeafTrip(2, leaf := leaf_with(1), request)
     trip.next(2)
     trip.end(2 + 16.4, Ending(Outcome.OK))
-    (sample,) = leaf.pools["m"].stats.estimator.history().bins
+    (sample,) = leaf.members.pools["m"].stats.estimator.history().bins
     assert sample.latency == pytest.approx(2, rel=0.1)
 
 

@@ -174,7 +174,10 @@ async def test_with_nowhere_else_to_go_a_request_waits_for_a_silent_server(rig):
     await eventually(lambda: rig.root.tier.status().endpoints["m"].cells["home"].health == "no servers")
     asking = asyncio.create_task(served_by(rig, only)())
     await eventually(
-        lambda: only.requests and rig.leaf.tier.core.servers[only.url].liveness.silent_s(monotonic()) > 2.5
+        lambda: (
+            only.requests
+            and rig.leaf.tier.core.members.servers[only.url].liveness.silent_s(monotonic()) > 2.5
+        )
     )
     only.thawed.set()
     assert await asking

@@ -13,7 +13,9 @@ from tests.support.waiting import eventually
 @pytest.mark.parametrize(("servers", "mean_s", "spread"), [(50, 0.5, False), (1000, 10, True)])
 def test_a_large_cell_is_polled_no_faster_in_all_and_not_all_at_once(servers, mean_s, spread):
     leaf = leaf_with(servers)
-    pauses_s = [Poller(leaf, server, None, None, {})._stretched(0.5) for server in leaf.servers.values()]
+    pauses_s = [
+        Poller(leaf, server, None, None, {})._stretched(0.5) for server in leaf.members.servers.values()
+    ]
     assert fmean(pauses_s) == pytest.approx(mean_s, rel=0.05)
     assert (len(set(pauses_s)) > 1) == spread
 

@@ -173,6 +173,6 @@ async def test_mnlb_plans_by_the_stated_capacities(rig):
 
     async def planned():
         assert (await rig.ask(chat(model="m"))).status == 200
-        return rig.root.tier.core.endpoints["m"].plan.get("away", 0) > 0.99
+        return rig.root.tier.core.endpoints["m"].planner.shares.get("away", 0) > 0.99
 
     await eventually(planned, "a plan that avoids the small cell")
