@@ -24,15 +24,13 @@ class Failure(Exception):
         self.detail = printable(detail[:MAX_DETAIL_CHARS]).strip()
 
 
-class _Delta(Struct):
+class _Message(Struct):
     content: str | None = None
-    reasoning: str | None = None
-    reasoning_content: str | None = None
 
 
 class _Choice(Struct):
-    delta: _Delta | None = None
-    message: _Delta | None = None
+    delta: dict[str, Any] | None = None
+    message: _Message | None = None
     finish_reason: str | None = None
 
 
@@ -107,12 +105,13 @@ class Reply:
             self.done = True
             return
         for choice in self._read_chunk(payload):
-            delta = choice.delta or _Delta()
-            if delta.content or delta.reasoning or delta.reasoning_content:
+            delta = choice.delta or {}
+            # Content, reasoning or a tool call, as the routers and the agent have it.
+            if any(value for name, value in delta.items() if name not in ("role", "type")):
                 if self.first_token_s is None:
                     self.first_token_s = now_s
                 self._chunks_with_text += 1
-                self._parts.append(delta.content or "")
+                self._parts.append(content if isinstance(content := delta.get("content"), str) else "")
             self._last_token_s = now_s
 
     def _read_chunk(self, payload: bytes) -> list[_Choice]:

@@ -25,8 +25,10 @@ def no_keys(monkeypatch):
 
 
 def answering(status=200, body=b"hello"):
+    headers = [(b"content-type", b"text/event-stream")] * body.startswith(b"data:")
+
     async def app(scope, receive, send):
-        await send({"type": "http.response.start", "status": status, "headers": []})
+        await send({"type": "http.response.start", "status": status, "headers": headers})
         await send({"type": "http.response.body", "body": body})
 
     return app

@@ -33,6 +33,7 @@ MAX_KEYS_BYTES = 2_048
 MAX_SERVED_KEPT = 8_192  # 16 MiB of keys at the very most.
 MAX_SERVED_PER_REPLY = 512
 MAX_TOKENS = 1 << 24
+MAX_EVENT_BYTES = 1 << 24
 MAX_GUESSED_TOKENS = 32_768  # A larger body is mostly images or audio, whose bytes are not tokens.
 
 # Not their sub-paths, which count tokens, render a prompt or cancel a response.
@@ -112,7 +113,7 @@ class Entry:
         ledger.waiting_tokens += tokens
 
     def answer(self, succeeded: bool) -> None:
-        """The first chunk of the reply is ready."""
+        """The first token is ready, or the request has failed."""
         if self.waiting:
             self.waiting = False
             self._ledger.waiting_tokens -= self._tokens
@@ -124,6 +125,62 @@ class Entry:
             self._open = False
             self._ledger.rif -= 1
             self.answer(succeeded=False)
+
+
+class Opening:
+    """Follows a reply to its first token. vLLM sends a stream's 200 and its opening while it queues."""
+
+    def __init__(self) -> None:
+        self._is_success = self._is_stream = False
+        self._pending = bytearray()
+
+    def read(self, message: Message) -> bool | None:
+        """Whether the request is being served, or has failed. None while it still waits."""
+        if "status" in message:
+            headers = {name.lower(): value.lower() for name, value in message.get("headers", ())}
+            is_events = headers.get(b"content-type", b"").startswith(b"text/event-stream")
+            self._is_success = 200 <= message["status"] < 300
+            self._is_stream = self._is_success and is_events and b"content-encoding" not in headers
+        if not (body := message.get("body")):
+            return None
+        if not self._is_stream or len(self._pending) > MAX_EVENT_BYTES:
+            return self._is_success
+        self._pending += body.replace(b"\r", b"")
+        if b"\n" not in body:
+            return None
+        *events, self._pending = self._pending.split(b"\n\n")
+        for event in events:
+            data = b"".join(line[5:] for line in event.split(b"\n") if line.startswith(b"data:")).strip()
+            if data and (verdict := _verdict(data)) is not None:
+                return verdict
+        return None
+
+
+def _verdict(data: bytes) -> bool | None:
+    """True for content, reasoning or a tool call, by the same rule as the routers. False for an error."""
+    try:
+        event = dict(json.loads(data))
+    except (ValueError, TypeError):
+        return True
+    kind, begun = str(event.get("type")), event.get("item") or event.get("content_block")
+    if event.get("error") or kind in ("error", "response.failed") or event.get("object") == "error":
+        return False
+    if (choices := event.get("choices")) is not None:
+        is_token = any(choice.get("text") or _says_something(choice.get("delta")) for choice in choices)
+    elif not kind.startswith(("response.", "message_", "content_block_", "ping")):
+        is_token = True
+    elif isinstance(begun, dict) and not kind.endswith(".done"):
+        is_prose = begun.get("type") in ("message", "reasoning", "text", "thinking")
+        is_token = not is_prose or bool(begun.get("text") or begun.get("thinking"))
+    else:
+        is_token = kind != "message_delta" and _says_something(event.get("delta"))
+    return is_token or None
+
+
+def _says_something(delta: object) -> bool:
+    if isinstance(delta, dict):
+        return any(value for name, value in delta.items() if name not in ("role", "type"))
+    return bool(delta)
 
 
 class ApiKeys:
@@ -198,16 +255,13 @@ class Agent:
                 entry.close()
 
     def _watching(self, entry: Entry, send: Send) -> Send:
-        status = 0
+        opening = Opening()
 
         def watch(message: Message) -> Awaitable[None]:
-            nonlocal status
             if entry.waiting:
                 with self._contained():
-                    status = message.get("status", status)
-                    if body := message.get("body"):
-                        # vLLM sends a stream's 200 while it queues, so a late refusal comes as an event.
-                        entry.answer(200 <= status < 300 and body[:14] != b'data: {"error"')
+                    if (succeeded := opening.read(message)) is not None:
+                        entry.answer(succeeded)
             return send(message)
 
         return watch
