@@ -20,7 +20,7 @@ class SendGossip(NamedTuple):
 
 
 class Compute(NamedTuple):
-    """A fit or a linear program. `work` touches no state, so it may run on a thread. `done` takes its result."""
+    """A fit, or a program. `work` touches no state, so it can run on a thread. `done` takes the result."""
 
     key: Hashable  # While one with this key is running, another may be dropped.
     work: Callable[[], Any]

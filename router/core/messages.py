@@ -15,8 +15,8 @@ from router.core.catalog import Card
 from router.core.demand import Demand
 from router.core.model.estimator import History
 from router.core.model.latency import Estimate
+from router.core.request import Request
 from router.core.settings import PolicyOverride
-from router.core.trip import MAX_ATTEMPTS, Request
 from router.protocol.bounds import Amount, Count, Fraction, Instant, Positive
 from router.protocol.keys import Keys
 
@@ -115,23 +115,6 @@ class LeafGossip(Gossip, frozen=True, kw_only=True):
     histories: dict[str, History] = {}
 
 
-class Handoff(Struct, frozen=True, omit_defaults=True):
-    """What a root tells a leaf about a request, in a header, so that its body is decoded only once."""
-
-    model: str
-    origin: str
-    cell: str
-    tokens: Count = 0
-    keys: Keys | None = None
-    follows: int = 0
-    attempts: Annotated[int, Meta(ge=1, le=MAX_ATTEMPTS)] = MAX_ATTEMPTS
-    fallback: bool = False  # Whether the root has another cell to try.
-    size: Positive = 1.0
-
-    def request(self, model: str, *, timed: bool) -> Request:
-        return Request(model, self.tokens, self.keys, self.follows, timed, size=self.size)
-
-
 encode = msgspec.msgpack.Encoder().encode
 
 
@@ -142,7 +125,7 @@ def decode(data: bytes, kind: type[T]) -> T:
         raise BadMessage(f"not a {kind.__name__}") from error
 
 
-def to_header(value: Handoff | Keys) -> bytes:
+def to_header(value: Request | Keys) -> bytes:
     return base64.b64encode(encode(value))
 
 

@@ -10,10 +10,11 @@ from router.core import catalog
 from router.core.affinity import Affinity, Pin
 from router.core.catalog import Card
 from router.core.effects import Effect, SendGossip
+from router.core.lease import Waiters
 from router.core.messages import Gossip, Sent, Stored
 from router.core.replicas import HEARTBEAT_S, Replicas
+from router.core.retries import RetryBudget
 from router.core.settings import Settings
-from router.core.trip import RetryBudget
 from router.protocol.keys import Keys
 
 G = TypeVar("G", bound=Gossip)
@@ -32,6 +33,7 @@ class Router(ABC, Generic[G]):
         self.replicas = Replicas(f"{rng.getrandbits(64):016x}")
         self.affinity = Affinity(now)
         self.budget = RetryBudget(now)
+        self.waiters = Waiters()
         self.draining = False
         self.in_flight = 0
         self.busy_until = now + BUSY_S
@@ -61,6 +63,7 @@ class Router(ABC, Generic[G]):
     def poll(self, now: float) -> Iterator[Effect]:
         """Moves everything that time moves. Call it again after `poll_interval_s`."""
         yield from self._advance(now)
+        self.waiters.grant(now)
         if gossip := self.gossip(now):
             yield SendGossip(gossip)
 

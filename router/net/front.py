@@ -1,4 +1,4 @@
-"""A router's HTTP face: which caller may use which route, and the life of a forwarded request."""
+"""A router's HTTP face: which caller may use which route, and where a forwarded request begins."""
 
 from collections.abc import Mapping
 from time import monotonic
@@ -9,14 +9,15 @@ from aiohttp import web
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
 from router.config.secrets import Secret
+from router.core.exchange import Exchange
+from router.core.record import Ending, Outcome, Record
 from router.core.root.router import Root
-from router.core.trip import Outcome
+from router.net.admin.accounts import Accounts
 from router.net.admin.live import LIVE_PATH, show_live_page
-from router.net.admin.logs import log
 from router.net.admin.metrics import Metrics
 from router.net.relay import headers
-from router.net.relay.call import Call
 from router.net.relay.downstream import refusal_response
+from router.net.relay.driver import Driver
 from router.net.relay.intake import Intake, Upload
 from router.net.relay.listener import Handler
 from router.net.tier import Tier
@@ -30,10 +31,10 @@ class Front:
     def __init__(self, tier: Tier[Any], *, access_log: bool = False) -> None:
         self.tier = tier
         self.intake = Intake(tier.fleet.limits)
-        self.calls: set[Call] = set()
-        self.last_call_at = monotonic()
-        self._metrics = Metrics(tier.status, self.intake)
-        self._access_log = access_log
+        self.drivers: set[Driver] = set()
+        self.last_request_at = monotonic()
+        self._metrics = Metrics(tier.status, lambda: self.intake.buffered_bytes)
+        self._accounts = Accounts(self._metrics, access_log=access_log)
 
     def handler(self, *, main: bool, admin: bool, trusted: bool) -> Handler:
         """The handler for one port. On one that is `trusted`, an operator needs a key only if one is set."""
@@ -57,59 +58,35 @@ class Front:
                     raise Refusal(404, "unknown_route", "This port is for operators.")
                 return await self._serve(request, request_id)
             except Refusal as refusal:
-                return self._refuse(
-                    request, refusal, [(headers.REQUEST_ID, request_id), *self.tier.refusal_headers(request)]
-                )
+                return self._refuse(request, request_id, refusal)
 
         return handle
 
     async def _serve(self, request: web.BaseRequest, request_id: str) -> web.StreamResponse:
-        started_at, tier = monotonic(), self.tier
-        own = [(headers.REQUEST_ID, request_id)]
+        arrived_at, tier = monotonic(), self.tier
         if request.method == "GET" and (request.path + "/").startswith(_MODELS + "/"):
             self._admit(request)
-            return self._models(request.path.removeprefix(_MODELS).strip("/"), own)
+            return self._models(request.path.removeprefix(_MODELS).strip("/"), request_id)
         route = find_route(request.method, request.path)
         self._admit(request)
         with Upload(self.intake) as upload:
             await upload.receive(request)
-            call = Call(request, request_id, route, tier, tier.open(request, route, upload.body))
-            self.calls.add(call)
+            exchange = Exchange(arrived_at, tier.dispatch(request, route, upload.body), request_id)
+            self.drivers.add(driver := Driver(request, exchange, tier, self._accounts, stores=route.stores))
             try:
-                return await call.run(upload)
-            except Refusal as refusal:
-                if call.interrupted:  # As if it had been refused at the leaf, so a root tries another leaf.
-                    raise
-                return self._refuse(request, refusal, own + call.hop.reply_headers(None))
+                return await driver.run(upload)
             finally:
-                self.calls.discard(call)
-                self._account(call, started_at)
+                self.drivers.discard(driver)
+                self.last_request_at = monotonic()
 
-    def _account(self, call: Call, started_at: float) -> None:
-        self.last_call_at = now = monotonic()
-        self._metrics.ended(call, started_at, now)
-        failed = call.ending.outcome is Outcome.FAILED
-        if failed or self._access_log:
-            (log.warning if failed else log.info)(
-                "request",
-                request_id=call.id,
-                model=call.hop.model,
-                cell=call.hop.cell,
-                status=call.status or None,
-                outcome=call.ending.outcome,
-                attempts=call.hop.trip.attempts,
-                duration_s=round(now - started_at, 4),
-            )
-
-    def _refuse(self, request: web.BaseRequest, refusal: Refusal, own: list[tuple[str, str]]) -> web.Response:
-        self._metrics.refused(refusal.code)
-        if self._access_log:
-            log.info("refusal", request_id=own[0][1], status=refusal.status, code=refusal.code)
-        response = refusal_response(refusal, own)
-        # The rest of its body could be taken for the next request.
-        if not request.content.is_eof() or self.tier.draining:
-            response.force_close()
-        return response
+    def _refuse(self, request: web.BaseRequest, request_id: str, refusal: Refusal) -> web.Response:
+        """For a request that got no exchange."""
+        outcome = Outcome.FAILED if refusal.status >= 500 else Outcome.REJECTED
+        self._accounts.ended(Record(request_id, Ending(outcome, status=refusal.status, refusal=refusal.code)))
+        own = [(headers.REQUEST_ID, request_id), (headers.CELL, self.tier.core.cell)]
+        if self.tier.is_from_root(request):
+            own.append((headers.ATTEMPTS, "0"))
+        return refusal_response(request, refusal, own, closes=self.tier.draining)
 
     def _admit(self, request: web.BaseRequest) -> None:
         secrets = self.tier.secrets
@@ -137,9 +114,9 @@ class Front:
 
         return guarded
 
-    def _models(self, name: str, own: list[tuple[str, str]]) -> web.Response:
+    def _models(self, name: str, request_id: str) -> web.Response:
         cards = self.tier.core.cards
-        own.append((headers.CELL, self.tier.core.cell))
+        own = [(headers.REQUEST_ID, request_id), (headers.CELL, self.tier.core.cell)]
         if not name:
             return _json({"object": "list", "data": list(cards.values())}, own)
         if self.tier.resolve(name) not in cards:
@@ -154,7 +131,7 @@ class Front:
         if core.ready and not core.draining:
             return web.Response()
         cause = "This router is draining." if core.draining else "This router has found no server yet."
-        return refusal_response(Refusal(503, "not_ready", cause), [])
+        return refusal_response(request, Refusal(503, "not_ready", cause), [], closes=False)
 
     async def _show_metrics(self, request: web.BaseRequest) -> web.Response:
         return web.Response(body=self._metrics.page(), headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})

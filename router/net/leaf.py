@@ -9,22 +9,24 @@ from random import Random
 from time import monotonic
 
 from aiohttp import web
+from msgspec.structs import replace
 
 from router.config.address import Address
 from router.config.fleet import Fleet
 from router.config.secrets import Secrets
 from router.core import messages
-from router.core.leaf.leaf_trip import LeafTrip
+from router.core.leaf.dispatch import ServerDispatch
+from router.core.leaf.lease import ServerLease
 from router.core.leaf.router import Leaf
 from router.core.leaf.server import Server
-from router.core.messages import Handoff, LeafGossip, Probe
+from router.core.messages import LeafGossip, Probe
+from router.core.request import Request
 from router.core.status import Status, describe
 from router.net.control.channel import PEERS_PATH, PROBES_PATH, Channel, accept
 from router.net.control.polling import Poller
 from router.net.control.tasks import Tasks
 from router.net.relay import headers
 from router.net.relay.listener import Handler
-from router.net.relay.upstream import Reply
 from router.net.tier import Tier
 from router.protocol.refusal import Refusal
 from router.protocol.routes import Route
@@ -32,6 +34,7 @@ from router.protocol.routes import Route
 
 class LeafTier(Tier[LeafGossip]):
     core: Leaf
+    to_leaves = False
 
     def __init__(
         self, cell: str, fleet: Fleet, secrets: Secrets, tls: ssl.SSLContext, *, faces_clients: bool = False
@@ -42,32 +45,21 @@ class LeafTier(Tier[LeafGossip]):
             headers.CREDENTIALS if secrets.server or (faces_clients and secrets.api) else frozenset()
         )
         key = f"Bearer {secrets.server.first}"
-        self.key_line = headers.line("authorization", key.encode()) if secrets.server else b""
+        self._key_line = headers.line("authorization", key.encode()) if secrets.server else b""
         self._server_credentials = {"authorization": key} if secrets.server else {}
         self._pollers = Tasks(self._watch)
 
-    def open(self, request: web.BaseRequest, route: Route, data: bytes) -> "LeafHop":
-        if not self._is_from_root(request):
-            return LeafHop(
-                self, LeafTrip(monotonic(), self.core, self.understand(request, route, data)), False
-            )
-        try:
-            handoff = messages.from_header(request.headers[headers.HANDOFF], Handoff)
-        except messages.BadMessage:
-            raise Refusal(400, "bad_handoff", "The root's header cannot be read.") from None
-        cell = self.core.cell
-        if handoff.cell != cell or cell not in self.fleet.permitted(handoff.origin):
-            raise Refusal(403, "residency", "Requests from that cell may not be served in this one.")
-        known = handoff.request(self.resolve(handoff.model), timed=route.timed)
-        return LeafHop(
-            self, LeafTrip(monotonic(), self.core, known, handoff.attempts, handoff.fallback), True
+    def dispatch(self, request: web.BaseRequest, route: Route, data: bytes) -> ServerDispatch:
+        facts = (
+            self._handoff(request, route)
+            if self.is_from_root(request)
+            else self.understand(request, route, data)
         )
+        return ServerDispatch(monotonic(), self.core, facts)
 
-    def refusal_headers(self, request: web.BaseRequest) -> list[tuple[str, str]]:
-        return [
-            (headers.CELL, self.core.cell),
-            *([(headers.ATTEMPTS, "0")] if self._is_from_root(request) else []),
-        ]
+    def lines_for(self, lease: ServerLease) -> bytes:
+        lines, keys = self._key_line + headers.line(headers.TOKENS, b"%d" % lease.waiting), lease.request.keys
+        return lines + headers.line(headers.KEYS, messages.to_header(keys)) if keys else lines
 
     def router_routes(self, *, admin: bool) -> Mapping[str, Handler]:
         if admin or self.faces_clients:
@@ -77,8 +69,15 @@ class LeafTier(Tier[LeafGossip]):
     def status(self) -> Status:
         return describe(monotonic(), self.core)
 
-    def _is_from_root(self, request: web.BaseRequest) -> bool:
-        return not self.faces_clients and headers.HANDOFF in request.headers
+    def _handoff(self, request: web.BaseRequest, route: Route) -> Request:
+        """What a root has read from the body, so that the leaf need not."""
+        try:
+            facts = messages.from_header(request.headers[headers.HANDOFF], Request)
+        except messages.BadMessage:
+            raise Refusal(400, "bad_handoff", "The root's header cannot be read.") from None
+        if facts.cell != self.core.cell or facts.cell not in self.fleet.permitted(facts.origin):
+            raise Refusal(403, "residency", "Requests from that cell may not be served in this one.")
+        return replace(facts, model=self.resolve(facts.model), timed=facts.timed and route.timed)
 
     async def _answer_probes(self, request: web.BaseRequest) -> web.StreamResponse:
         socket = await accept(request)
@@ -108,28 +107,3 @@ class LeafTier(Tier[LeafGossip]):
 
     async def _close_watches(self) -> None:
         await self._pollers.close()
-
-
-class LeafHop:
-    """See `call.Hop`."""
-
-    to_leaves = False
-
-    def __init__(self, tier: LeafTier, trip: LeafTrip, from_root: bool) -> None:
-        self.model = trip.request.model
-        self.cell = tier.core.cell
-        self.trip = trip
-        self._tier, self._from_root = tier, from_root
-
-    def request_headers(self) -> bytes:
-        lines = self._tier.key_line + headers.line(headers.TOKENS, b"%d" % self.trip.waiting)
-        keys = self.trip.request.keys
-        return lines + headers.line(headers.KEYS, messages.to_header(keys)) if keys else lines
-
-    def reply_headers(self, reply: Reply | None) -> list[tuple[str, str]]:
-        own = [(headers.CELL, self.cell)]
-        if self._from_root:
-            own.append((headers.ATTEMPTS, str(self.trip.attempts)))
-        if reply and self.trip.stickiness:
-            own.append((headers.AFFINITY, self.trip.stickiness.value))
-        return own

@@ -14,42 +14,37 @@ from router.config.secrets import Secrets
 from router.core import messages
 from router.core.effects import Effect, SendProbe
 from router.core.messages import RootGossip
-from router.core.root.root_trip import RootTrip
+from router.core.root.dispatch import CellDispatch, CellLease
 from router.core.root.router import Destination, Root
 from router.core.settings import PolicyOverride
 from router.core.status import Status, describe
-from router.core.trip import Request, Stickiness
 from router.net.admin.logs import log
 from router.net.control.channel import PEERS_PATH
 from router.net.control.probing import Prober
 from router.net.relay import headers
 from router.net.relay.listener import Handler
-from router.net.relay.upstream import Reply
 from router.net.tier import Tier
 from router.protocol.refusal import Refusal
 from router.protocol.routes import Route
 
-_CELL, _AFFINITY = headers.CELL.encode(), headers.AFFINITY.encode()
-_STICKINESS = {stickiness.encode(): stickiness for stickiness in Stickiness}
-
 
 class RootTier(Tier[RootGossip]):
     core: Root
-    faces_clients = True
+    faces_clients = to_leaves = True
 
     def __init__(self, cell: str, fleet: Fleet, secrets: Secrets, tls: ssl.SSLContext) -> None:
         super().__init__(Root(monotonic(), cell, fleet, Random()), RootGossip, fleet, secrets, tls)
         self.withheld = headers.CREDENTIALS if secrets.api else frozenset()
-        self.secret_line = (
+        self._secret_line = (
             headers.line(headers.SECRET, secrets.fleet.first.encode()) if secrets.fleet else b""
         )
         self._prober = Prober(self.core, self.client, self.fleet_credentials, self.gossip)
 
-    def open(self, request: web.BaseRequest, route: Route, data: bytes) -> "RootHop":
-        return RootHop(self, self.understand(request, route, data))
+    def dispatch(self, request: web.BaseRequest, route: Route, data: bytes) -> CellDispatch:
+        return CellDispatch(monotonic(), self.core, self.understand(request, route, data))
 
-    def refusal_headers(self, request: web.BaseRequest) -> list[tuple[str, str]]:
-        return [(headers.CELL, self.core.cell)]
+    def lines_for(self, lease: CellLease) -> bytes:
+        return self._secret_line + headers.line(headers.HANDOFF, messages.to_header(lease.request))
 
     def router_routes(self, *, admin: bool) -> Mapping[str, Handler]:
         return {PEERS_PATH: self.peers.listen} if admin else {}
@@ -106,33 +101,3 @@ class RootTier(Tier[RootGossip]):
 
     async def _close_watches(self) -> None:
         await self._prober.close()
-
-
-class RootHop:
-    """See `call.Hop`."""
-
-    to_leaves = True
-
-    def __init__(self, tier: RootTier, request: Request) -> None:
-        self.model = request.model
-        self.trip = RootTrip(monotonic(), tier.core, request)
-        self._tier = tier
-
-    @property
-    def cell(self) -> str:
-        return self.trip.cell or self._tier.core.cell
-
-    def request_headers(self) -> bytes:
-        return self._tier.secret_line + headers.line(headers.HANDOFF, messages.to_header(self.trip.handoff()))
-
-    def reply_headers(self, reply: Reply | None) -> list[tuple[str, str]]:
-        if reply is None:
-            return [(headers.CELL, self.cell)]
-        own = [(headers.CELL, reply.fields.get(_CELL, b"").decode(errors="replace") or self.cell)]
-        # Within the same cell, it is the leaf that knows whether the request found its cache.
-        at_leaf = _STICKINESS.get(reply.fields.get(_AFFINITY, b""))
-        if at_leaf is Stickiness.STAYED or (at_leaf and self.trip.stickiness is not Stickiness.MOVED):
-            self.trip.stickiness = at_leaf
-        if self.trip.stickiness:
-            own.append((headers.AFFINITY, self.trip.stickiness.value))
-        return own

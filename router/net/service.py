@@ -92,11 +92,11 @@ class Service:
     async def drain(self) -> None:
         """Goes on serving until it is idle. Refusing would fail every request if all tiers stop at once."""
         self.tier.core.draining = True
-        self.front.last_call_at = started_at = monotonic()
+        self.front.last_request_at = started_at = monotonic()
         log.info("draining", in_flight=self.front.intake.requests)
         while monotonic() - started_at < self.tier.fleet.limits.drain_timeout_s:
             idle = (
-                monotonic() - self.front.last_call_at >= _IDLE_BEFORE_EXIT_S
+                monotonic() - self.front.last_request_at >= _IDLE_BEFORE_EXIT_S
                 and not self.front.intake.requests
             )
             if idle and not any(listener.sending for listener in self._listeners):
@@ -106,8 +106,8 @@ class Service:
     async def close(self) -> None:
         if self._upkeep:
             self._upkeep.cancel()
-        for call in self.front.calls:
-            call.interrupt()
+        for driver in self.front.drivers:
+            driver.interrupt()
         await asyncio.gather(*(listener.close(_CLOSE_GRACE_S) for listener in self._listeners))
         await self.tier.close()
 
@@ -122,8 +122,8 @@ class Service:
             await asyncio.sleep(_UPKEEP_INTERVAL_S)
             try:
                 now = monotonic()
-                for call in self.front.calls:
-                    call.review(now)
+                for driver in self.front.drivers:
+                    driver.review(now)
                 for listener in self._listeners:
                     listener.drop_slow_senders(now, self.tier.fleet.limits.receive_timeout_s)
                 if self._files.changed():

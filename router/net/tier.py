@@ -5,23 +5,25 @@ import ssl
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Mapping
 from time import monotonic
-from typing import Generic
+from typing import Any, Generic
 
 from aiohttp import web
 
 from router.config.address import Address
 from router.config.fleet import SESSION_HEADERS, Fleet
 from router.config.secrets import Secrets
+from router.core.affinity import Pin
 from router.core.catalog import NoModels, NoSuchModel
+from router.core.dispatch import Dispatch
 from router.core.effects import Compute, Effect, SendGossip
+from router.core.lease import Lease
+from router.core.request import Request
 from router.core.router import G, Router
 from router.core.status import Status
-from router.core.trip import Request
 from router.net.control.client import Client
 from router.net.control.discovery import Discovery
 from router.net.control.peers import Peers
 from router.net.relay import headers
-from router.net.relay.call import Hop
 from router.net.relay.listener import Handler
 from router.net.relay.upstream import Upstream
 from router.protocol import body
@@ -34,6 +36,7 @@ _UPKEEP_INTERVAL_S = 0.5
 
 class Tier(ABC, Generic[G]):
     faces_clients: bool  # If not, its callers are roots.
+    to_leaves: bool  # If not, its upstreams are servers.
     withheld: frozenset[bytes]  # The request's headers that stop here.
 
     def __init__(
@@ -98,7 +101,9 @@ class Tier(ABC, Generic[G]):
             keys = make_keys(
                 read.prompt, model=model, salt=read.salt, session=next(filter(None, given), read.session)
             )
-        return Request(model, read.tokens, keys, follows, route.timed, read.max_tokens)
+        return Request(
+            model, read.tokens, keys, follows, route.timed and not read.background, read.max_tokens
+        )
 
     def resolve(self, name: str, follows: int = 0) -> str:
         try:
@@ -113,12 +118,21 @@ class Tier(ABC, Generic[G]):
             raise Refusal(404, "model_not_found", str(error)) from None
 
     @abstractmethod
-    def open(self, request: web.BaseRequest, route: Route, data: bytes) -> Hop:
-        """Starts a request's trip, which the caller must end, or raises a Refusal."""
+    def dispatch(self, request: web.BaseRequest, route: Route, data: bytes) -> Dispatch[Any, Any]:
+        """Raises a Refusal for a request that cannot be routed."""
 
     @abstractmethod
-    def refusal_headers(self, request: web.BaseRequest) -> list[tuple[str, str]]:
-        """For a request that was refused before its trip began."""
+    def lines_for(self, lease: Any) -> bytes:
+        """Our own header lines for the attempt that is about to be made."""
+
+    def note_stored(self, lease: Lease, response_id: str) -> None:
+        """The lease's server keeps this response, and later requests may need it."""
+        pin = Pin(lease.request.model, lease.cell if self.to_leaves else lease.url)
+        self.core.note_stored(monotonic(), name_key(response_id), pin)
+        self.gossip()  # The client may go to another replica the moment that it has the id.
+
+    def is_from_root(self, request: web.BaseRequest) -> bool:
+        return not self.faces_clients and headers.HANDOFF in request.headers
 
     @abstractmethod
     def router_routes(self, *, admin: bool) -> Mapping[str, Handler]:

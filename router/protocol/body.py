@@ -45,6 +45,7 @@ class Body(Struct, frozen=True):
     previous_response: str = ""
     prompt: tuple[Piece, ...] = ()
     max_tokens: int = 0
+    background: bool = False  # It is answered at once, and run later.
 
     @property
     def tokens(self) -> int:
@@ -68,6 +69,7 @@ class _Fields(Struct, gc=False):
     max_tokens: Raw = _ABSENT
     max_completion_tokens: Raw = _ABSENT
     max_output_tokens: Raw = _ABSENT
+    background: Raw = _ABSENT
     tools: Raw = _ABSENT
     system: Raw = _ABSENT
     instructions: Raw = _ABSENT
@@ -145,7 +147,10 @@ def _body(fields: _Fields, prompt: tuple[Piece, ...]) -> Body:
     limit = (
         _count(fields.max_completion_tokens) or _count(fields.max_tokens) or _count(fields.max_output_tokens)
     )
-    return Body(_string(fields.model), _string(fields.cache_salt), session, previous, prompt, limit)
+    background = len(fields.background) == len("true") and bytes(fields.background) == b"true"
+    return Body(
+        _string(fields.model), _string(fields.cache_salt), session, previous, prompt, limit, background
+    )
 
 
 def _count(raw: Raw) -> int:

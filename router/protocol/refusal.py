@@ -1,8 +1,19 @@
-"""The router's own errors. They have OpenAI's shape, and never show an internal address."""
+"""The router's own errors, in the shape of the API that was called. They never show an internal address."""
 
 import msgspec
 
-_TYPES = {401: "authentication_error", 403: "permission_error", 404: "not_found_error"}
+_TYPES = {
+    401: "authentication_error",
+    403: "permission_error",
+    404: "not_found_error",
+    429: "rate_limit_error",
+}
+_ANTHROPICS_TYPES = _TYPES | {
+    413: "request_too_large",
+    500: "api_error",
+    502: "api_error",
+    503: "overloaded_error",
+}
 
 
 class Refusal(Exception):
@@ -12,17 +23,38 @@ class Refusal(Exception):
         super().__init__(message)
         self.status, self.code = status, code
 
-    def body(self) -> bytes:
-        kind = _TYPES.get(self.status, "server_error" if self.status >= 500 else "invalid_request_error")
-        return msgspec.json.encode({"error": {"message": str(self), "type": kind, "code": self.code}})
+    def body(self, path: str = "", request_id: str = "") -> bytes:
+        if is_anthropic(path):
+            return msgspec.json.encode(
+                {"type": "error", "error": self._error(path), "request_id": request_id}
+            )
+        return msgspec.json.encode({"error": self._error(path)})
+
+    def event(self, path: str) -> bytes:
+        """For a stream that has begun. OpenAI's and Anthropic's clients both raise on it."""
+        name = b"event: error\n" if is_anthropic(path) else b""
+        return b"\n%bdata: %b\n\n" % (
+            name,
+            msgspec.json.encode({"type": "error", "error": self._error(path)}),
+        )
+
+    def headers(self, path: str, request_id: str) -> list[tuple[str, str]]:
+        wanted = {
+            ("Retry-After", "1"): self.status == 503,
+            ("WWW-Authenticate", "Bearer"): self.status == 401,
+            ("request-id", request_id): is_anthropic(path),
+        }
+        return [header for header, applies in wanted.items() if applies]
+
+    def _error(self, path: str) -> dict[str, str]:
+        usual = "server_error" if self.status >= 500 else "invalid_request_error"
+        kind = (_ANTHROPICS_TYPES if is_anthropic(path) else _TYPES).get(self.status, usual)
+        return {"message": str(self), "type": kind, "code": self.code}
+
+
+def is_anthropic(path: str) -> bool:
+    return path.startswith("/v1/messages")
 
 
 def unavailable() -> Refusal:
     return Refusal(503, "no_server", "No server that may take this request is available. Try again.")
-
-
-def error_event(path: str) -> bytes:
-    """Ends a broken stream so that OpenAI's and Anthropic's clients both raise."""
-    error = {"message": "The server's reply was cut short.", "type": "server_error", "code": "stream_broken"}
-    name = b"event: error\n" if path.startswith("/v1/messages") else b""
-    return b"\n%bdata: %b\n\n" % (name, msgspec.json.encode({"type": "error", "error": error}))

@@ -1,9 +1,13 @@
-"""A request's way through DLB: from a root to a leaf to a server, and back."""
+"""A request's way through DLB. It drives an exchange at a root, and one at each leaf that the root tries."""
+
+from functools import partial
 
 from loadgen.sessions import Session
-from router.core.leaf.leaf_trip import LeafTrip
-from router.core.root.root_trip import RootTrip
-from router.core.trip import Ending, Outcome, Request
+from router.core.exchange import Action, Exchange, Send, Wait
+from router.core.leaf.dispatch import ServerDispatch
+from router.core.record import Ending, Outcome
+from router.core.request import MAX_ATTEMPTS, Request
+from router.core.root.dispatch import CellDispatch
 from testbed.sim.client import Client, World
 from testbed.sim.engines import Server
 from testbed.sim.fleet import MODEL, Fleet, Link
@@ -12,7 +16,7 @@ _OK, _FAILED = Ending(Outcome.OK), Ending(Outcome.FAILED)
 
 
 class Flight(Client):
-    """It drives the two trips as the live relay does. Every reply has `usage`."""
+    """Every reply has `usage`."""
 
     _link: Link
     _server: Server
@@ -22,60 +26,64 @@ class Flight(Client):
         self._fleet, self._root = fleet, fleet.next_root[self._origin]()
 
     def _send(self, now: float) -> None:
-        keys = self._transcript.keys() if self._transcript and self._fleet.affinity else None
-        max_tokens = self.output_tokens if self._world.scenario.sends_max_tokens else 0
-        self._at_root = RootTrip(
-            now, self._root, Request(MODEL, self.prompt_tokens, keys, 0, True, max_tokens)
+        scenario = self._world.scenario
+        request = Request(
+            MODEL,
+            self.prompt_tokens,
+            self._transcript.keys() if self._transcript and self._fleet.affinity else None,
+            max_tokens=self.output_tokens if scenario.sends_max_tokens else 0,
+            attempts=MAX_ATTEMPTS if scenario.retries else 1,
         )
-        self._choose_cell(now)
+        self._at_root = Exchange(now, CellDispatch(now, self._root, request))
+        self._act_at_root(self._at_root.start(now), now)
 
-    def _choose_cell(self, now: float) -> None:
-        url = self._at_root.next(now)
-        if url is None:
-            return self._fail(now)
-        self._link = self._fleet.links[self._root][url]
-        self._handoff = self._at_root.handoff()
-        return self._link.wire.cross(now, self._reach_leaf)
+    def _act_at_root(self, action: Action, now: float) -> None:
+        if isinstance(action, Send):
+            self._link = self._fleet.links[self._root][action.lease.url]
+            self._link.wire.cross(now, partial(self._reach_leaf, action.lease.request))
+        elif isinstance(action, Wait):
+            self._at_root.wake = lambda action: self._world.clock.soon(partial(self._act_at_root, action))
+        else:
+            self._at_root.ended(now, _FAILED)
+            self._end(now, None)
 
-    def _reach_leaf(self, now: float) -> None:
-        handoff = self._handoff
-        allowed = handoff.attempts if self._world.scenario.retries else 1
-        request = handoff.request(MODEL, timed=True)
-        trip = self._at_leaf = LeafTrip(now, self._link.leaf, request, allowed, handoff.fallback)
-        while url := trip.next(now):
-            server = self._server = self._link.site.servers[url]
+    def _reach_leaf(self, request: Request, now: float) -> None:
+        self._at_leaf = Exchange(now, ServerDispatch(now, self._link.leaf, request))
+        self._act_at_leaf(self._at_leaf.start(now), now)
+
+    def _act_at_leaf(self, action: Action, now: float) -> None:
+        if isinstance(action, Send):
+            server = self._server = self._link.site.servers[action.lease.url]
             if server.accepts(self._world.rng):
                 server.room -= 1
-                return server.submit(now, self)
-            trip.failed(now, None)
-        trip.end(now, _FAILED)
-        return self._link.wire.cross(now, self._return_refused)
+                server.submit(now, self)
+            else:
+                self._act_at_leaf(self._at_leaf.failed(now, 503), now)
+        elif isinstance(action, Wait):
+            self._at_leaf.wake = lambda action: self._world.clock.soon(partial(self._act_at_leaf, action))
+        else:
+            self._at_leaf.ended(now, _FAILED)
+            self._link.wire.cross(now, self._return_refused)
 
     def on_first_token(self, now: float) -> None:
         if self._streamed:
             self._first_token_at = now + self._link.wire.delay_s
-            self._at_leaf.answered(now, None)
+            self._at_leaf.answered(now)
+            self._at_leaf.first_token(now)
 
     def on_last_token(self, now: float) -> None:
         self._server.room += 1
         if not self._streamed:
-            self._at_leaf.answered(now, None)
-        usage = self.prompt_tokens, self.cached_tokens
-        self._at_leaf.end(now, Ending(Outcome.OK, *usage, self._streamed, False, self.output_tokens))
+            self._at_leaf.answered(now)
+        usage = self.prompt_tokens, self.cached_tokens, self.output_tokens
+        self._at_leaf.ended(now, Ending(Outcome.OK, *usage, self._streamed))
         self._link.wire.cross(now, self._return_served)
 
     def _return_served(self, now: float) -> None:
         self._at_root.answered(now, self._at_leaf.attempts)
-        self._at_root.end(now, _OK)
+        self._at_root.ended(now, _OK)
         self._end(now, self._link.site)
 
     def _return_refused(self, now: float) -> None:
-        self._at_root.failed(now, self._at_leaf.attempts)
-        if self._world.scenario.retries:
-            self._choose_cell(now)
-        else:
-            self._fail(now)
-
-    def _fail(self, now: float) -> None:
-        self._at_root.end(now, _FAILED)
-        self._end(now, None)
+        root, attempts = self._at_root, self._at_leaf.attempts
+        self._act_at_root(root.failed(now, 503, attempts) if attempts else root.declined(now, 503), now)

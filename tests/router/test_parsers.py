@@ -3,16 +3,16 @@
 import json
 import math
 from contextlib import suppress
+from functools import partial
+from itertools import pairwise
 
 import msgspec
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from router.core import messages
-from router.core.leaf.leaf_trip import LeafTrip
 from router.core.messages import (
     BadMessage,
-    Handoff,
     LeafGossip,
     Probe,
     Relayed,
@@ -23,13 +23,19 @@ from router.core.messages import (
 )
 from router.core.model.estimator import fit
 from router.core.policy import Policy
-from router.core.root.root_trip import RootTrip
+from router.core.request import Request
 from router.core.status import describe
-from router.core.trip import Ending, Outcome, Request
 from router.protocol.body import BadBody, read_form, read_json
 from router.protocol.keys import Keys, make_keys
-from router.protocol.watch import Watcher
-from tests.support.cores import leaf_with, poll, report, root_with
+from router.protocol.reply import Document, Stream
+from tests.support.cores import (
+    finish,
+    leaf_with,
+    poll,
+    report,
+    root_with,
+    start,
+)
 
 FIELDS = "model messages content role prompt input system text type tools output source session_id cache_salt"
 FIELDS += " error code choices finish_reason usage prompt_tokens input_tokens response message id"
@@ -50,9 +56,12 @@ def test_arbitrary_bytes_are_read_or_refused_by_every_parser(data):
         with suppress(BadMessage):
             assert isinstance(messages.decode(data, kind), kind)
     with suppress(BadMessage):
-        assert isinstance(messages.from_header(data.decode("latin-1"), Handoff), Handoff)
+        assert isinstance(messages.from_header(data.decode("latin-1"), Request), Request)
     with suppress(BadBody):
         assert read_json(data).tokens >= 0
+    for kind in Document, partial(Stream, hold=True):
+        parser = kind(compressed=True)
+        assert isinstance(parser.feed(b"\x1f\x8b\x08" + data) + parser.end(), bytes)
     assert isinstance(read_form(data).model, str)
 
 
@@ -73,15 +82,13 @@ def test_every_json_object_gives_routing_fields_and_keys(body):
     ),
     st.sets(st.integers(0, 2000), max_size=30),
 )
-def test_the_watcher_passes_on_the_same_bytes_and_sees_the_same_things_however_they_are_split(parts, cuts):
-    stream, whole, split = b"".join(parts), Watcher(), Watcher()
+def test_any_stream_is_passed_on_whole_and_read_alike_however_it_is_split(parts, cuts):
+    stream = b"".join(parts)
+    whole, split = (Stream(compressed=False, hold=False) for _ in range(2))
     edges = [0, *sorted(cuts), max(len(stream), 2000)]
-    assert whole.feed(stream) + whole.flush() == stream
-    assert (
-        b"".join(split.feed(stream[edges[i] : edges[i + 1]]) for i in range(len(edges) - 1)) + split.flush()
-        == stream
-    )
-    for fact in ("error_status", "finished", "prompt_tokens", "cached_tokens"):
+    assert whole.feed(stream) + whole.end() == stream
+    assert b"".join(split.feed(stream[start:end]) for start, end in pairwise(edges)) + split.end() == stream
+    for fact in ("error_status", "finished", "usage"):
         assert getattr(whole, fact) == getattr(split, fact)
 
 
@@ -131,8 +138,7 @@ def is_finite(router):
 
 def busy_leaf(seed):
     leaf = leaf_with(2, seed)
-    trip = LeafTrip(1, leaf, Request("m", 90, KEYS))
-    trip.next(1), trip.answered(2, None), trip.end(2, Ending(Outcome.OK))
+    finish(start(leaf, 1, Request("m", 90, KEYS))[0], 2)
     leaf.on_fit(stats := leaf.members.pools["m"].stats, fit(stats.estimator.history()))
     return leaf
 
@@ -140,7 +146,7 @@ def busy_leaf(seed):
 def test_no_value_in_a_leafs_gossip_stops_or_poisons_a_leaf():
     speaker = busy_leaf(1)
     speaker.sample(2, speaker.members.pools["m"].stats, 3, 1)
-    LeafTrip(2, speaker, Request("m", 90)).next(2)
+    start(speaker, 2, Request("m", 90))
     extras = {
         "samples": (messages.Sample("m", 1, 1),),
         "sent": (Sent(KEYS, "s0"),),
@@ -150,9 +156,7 @@ def test_no_value_in_a_leafs_gossip_stops_or_poisons_a_leaf():
     for gossip in spoiled(msgspec.structs.replace(speaker.gossip(2), **extras)):
         leaf, count = busy_leaf(2), count + 1
         leaf.on_gossip(3, gossip)
-        trip = LeafTrip(3, leaf, Request("m", 90, KEYS))
-        assert trip.next(3)
-        trip.answered(4, None), trip.end(4, Ending(Outcome.OK))
+        finish(start(leaf, 3, Request("m", 90, KEYS))[0], 4)
         leaf.on_fit(stats := leaf.members.pools["m"].stats, fit(stats.estimator.history()))
         poll(leaf, 4)
         assert is_finite(leaf)
@@ -174,7 +178,7 @@ def test_no_value_in_a_report_stops_or_poisons_a_root():
             report(root, 1, "home", base_s=1), report(root, 1, "away", base_s=1)
             root.on_gossip(3, gossip)
             for now in (3, 3.5):
-                assert RootTrip(now, root, Request("m", 90, KEYS)).next(now)
+                assert start(root, now, Request("m", 90, KEYS))[1]
                 poll(root, now)
             assert is_finite(root)
     assert count > 100

@@ -4,9 +4,14 @@ from random import Random
 
 from router.core.catalog import Card
 from router.core.effects import Compute, SendProbe
+from router.core.exchange import Exchange, Send, State
+from router.core.leaf.dispatch import ServerDispatch
 from router.core.leaf.router import Leaf
 from router.core.messages import PoolReport, Report
 from router.core.model.latency import Estimate, LatencyModel
+from router.core.record import Ending, Outcome
+from router.core.request import Request
+from router.core.root.dispatch import CellDispatch
 from router.core.root.router import Destination, Root
 from router.core.settings import Settings
 
@@ -46,3 +51,43 @@ def poll(router, now):
         if isinstance(effect, Compute):
             effect.done(effect.work())
     return [effect.url for effect in effects if isinstance(effect, SendProbe)]
+
+
+class Rationed(ServerDispatch):
+    """A leaf's dispatch that makes a request wait while each server has this many of the leaf's."""
+
+    seats = 1
+
+    def acquire(self, now, candidates, attempts_left):
+        free = [server for server in candidates if server.own_rif < self.seats]
+        return super().acquire(now, free, attempts_left) if free else None
+
+
+def exchange_at(router, now, request=None):
+    dispatch = CellDispatch if isinstance(router, Root) else ServerDispatch
+    return Exchange(now, dispatch(now, router, request or Request("m")))
+
+
+def start(router, now=1.0, request=None):
+    """A new exchange, and the lease of its first attempt."""
+    exchange = exchange_at(router, now, request)
+    return exchange, lease_of(exchange.start(now))
+
+
+def lease_of(action):
+    return action.lease if isinstance(action, Send) else None
+
+
+def first_token(exchange, now):
+    exchange.answered(now)
+    exchange.first_token(now)
+
+
+def finish(exchange, now, outcome=Outcome.OK, **facts):
+    if outcome is Outcome.OK and exchange.state is State.SENT:
+        exchange.answered(now)
+    return exchange.ended(now, Ending(outcome, **facts))
+
+
+def abandon(exchange, now):
+    return finish(exchange, now, Outcome.ABANDONED)

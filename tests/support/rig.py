@@ -10,6 +10,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from router.config.address import Address
 from router.config.fleet import load_fleet
 from router.config.secrets import Secrets
+from router.core.exchange import State
 from router.net.service import Options, Role, Service
 from tests.support.backend import Backend
 from tests.support.waiting import eventually, free_port
@@ -124,13 +125,16 @@ class Rig:
         samples = (sample for family in text_string_to_metric_families(page) for sample in family.samples)
         return sum(s.value for s in samples if s.name == name and labels.items() <= s.labels.items())
 
+    def is_relaying(self):
+        return any(driver.exchange.state is State.RELAYING for driver in self.root.front.drivers)
+
     async def settled(self):
         """Waits until every count in every router is 0."""
         await eventually(lambda: not any(map(self._counts, self._services)), "every count to return to 0")
 
     def _counts(self, service):
         status, intake = service.tier.status(), service.front.intake
-        counts = [status.in_flight, intake.requests, intake.buffered_bytes, len(service.front.calls)]
+        counts = [status.in_flight, intake.requests, intake.buffered_bytes, len(service.front.drivers)]
         counts += [pool.rif for pool in status.pools.values()]
         for server in status.servers.values():
             counts += [server.rif, server.in_flight, server.waiting_tokens]

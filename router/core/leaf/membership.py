@@ -4,9 +4,10 @@ from collections import defaultdict
 from collections.abc import Collection
 
 from router.core.catalog import Card, base_model
-from router.core.leaf.pool import ModelStats, Pool
+from router.core.leaf.pool import Pool
 from router.core.leaf.server import Server, ServerGroup
 from router.core.liveness import Health
+from router.core.model.stats import ModelStats
 from router.core.settings import Tuning
 
 _ACTIVE_S = 3.0  # A pool is in every report for this long after a change. Full reports cover the rest.

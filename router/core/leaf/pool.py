@@ -4,51 +4,16 @@ import math
 from collections.abc import Sequence
 from random import Random
 
-from msgspec import Struct
-
 from router.core.affinity import miss_cost_s
 from router.core.aversion import ErrorRate
 from router.core.catalog import Card
 from router.core.leaf.pace import Paces
 from router.core.leaf.server import Server, ServerGroup
 from router.core.messages import PoolReport
-from router.core.model.estimator import Estimator, History
-from router.core.model.prefill import Prefill
+from router.core.model.stats import ModelStats
 
 # A request that is decoding delays a newcomer about as much as this many tokens waiting for prefill.
 _RUNNING_CHARGE_TOKENS = 256
-_MIN_LATENCY_S = 1e-6
-
-
-class Attempt(Struct, frozen=True):
-    server: Server
-    sent_at: float
-    load: float  # What it met.
-    size: float
-
-    @property
-    def stalled(self) -> bool:
-        """If so, its latency says nothing about load."""
-        return self.server.stalled_at > self.sent_at
-
-    def elapsed_s(self, now: float) -> float:
-        """As if the request were of average size."""
-        return max((now - self.sent_at) / self.size, _MIN_LATENCY_S)
-
-
-class ModelStats:
-    """What is learned about one set of weights, under whichever names it is served."""
-
-    def __init__(self, now: float, name: str) -> None:
-        self.name = name
-        self.estimator = Estimator(now)
-        self.prefill = Prefill()
-        self.running: dict[object, Attempt] = {}  # This leaf's timed requests.
-
-    def history(self, now: float, leaves: int) -> History:
-        """Each leaf knows only its own requests, so those stand for the others' too."""
-        running = ((a.load, a.elapsed_s(now)) for a in self.running.values() if not a.stalled)
-        return self.estimator.history(running, leaves)
 
 
 class Pool:

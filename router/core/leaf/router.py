@@ -10,17 +10,16 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from functools import partial
 from random import Random
 
-from msgspec import Struct
-
 from router.core.catalog import Card
 from router.core.demand import Board
 from router.core.effects import Compute, Effect
+from router.core.leaf.blame import Suspicion
 from router.core.leaf.membership import Membership
-from router.core.leaf.pool import ModelStats
 from router.core.leaf.server import Server
 from router.core.messages import LeafGossip, Probe, Report, Sample
 from router.core.model.estimator import fit
 from router.core.model.latency import Estimate
+from router.core.model.stats import ModelStats
 from router.core.router import BUSY_S, MAX_NEWS, Router, take_all
 from router.core.settings import Settings
 from router.protocol.keys import Keys
@@ -29,18 +28,11 @@ _SWEEP_INTERVAL_S = 0.1
 _HANDOVER_INTERVAL_S = 10.0
 
 
-class Suspicion(Struct):
-    """Servers that failed a request which another server now has. They are blamed unless it fails too."""
-
-    servers: list[Server]
-    patience_s: float
-
-
 class Leaf(Router[LeafGossip]):
     def __init__(self, now: float, cell: str, settings: Settings, rng: Random) -> None:
         super().__init__(now, cell, settings, rng)
         self.members = Membership(settings.tuning)
-        self.suspicions: dict[object, Suspicion] = {}  # By trip.
+        self.suspicions: dict[Suspicion, None] = {}  # Those whose request another server now has.
         self._board = Board()
         self._busy: dict[str, Server] = {}  # Those with requests from this leaf.
         self._peers: dict[str, LeafGossip] = {}
@@ -145,10 +137,8 @@ class Leaf(Router[LeafGossip]):
         self.members.sweep(
             now, stood_still=now - since > self.poll_interval_s(now) + self.settings.tuning.silence_s
         )
-        for suspicion in self.suspicions.values():
-            suspicion.patience_s -= _SWEEP_INTERVAL_S  # Not the time that passed, which may be our own stall.
-            while suspicion.patience_s < 0 and suspicion.servers:
-                suspicion.servers.pop().errors.record(now, failed=True)
+        for suspicion in self.suspicions:
+            suspicion.on_kept(now, _SWEEP_INTERVAL_S)  # Not the time that passed, which may be our own stall.
         for pool in self.members.active_at:
             pool.review(now)
         for stats in self.members.stats.values():

@@ -11,7 +11,7 @@ of what those two lengths mean, and where they say nothing every size is 1.
 
 from msgspec import Struct
 
-from router.core.trip import Request
+from router.core.request import Request
 
 _MAX_BITS = 20  # So there are at most 21² classes.
 _PRIOR_SAMPLES = 3  # A class starts with this many of average size.

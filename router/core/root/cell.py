@@ -64,14 +64,14 @@ class RemotePool:
         self._gone = 0  # Requests that it did count, and that have ended or are about to.
         self._estimate_load()
 
-    def hold(self, now: float, trip: object) -> None:
+    def hold(self, now: float, lease: object) -> None:
         self.in_flight += 1
-        self._unseen[trip] = now
+        self._unseen[lease] = now
         self._estimate_load()
 
-    def release(self, trip: object) -> None:
+    def release(self, lease: object) -> None:
         self.in_flight -= 1
-        if self._unseen.pop(trip, None) is None:
+        if self._unseen.pop(lease, None) is None:
             self._gone += 1
         self._estimate_load()
 

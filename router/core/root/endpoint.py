@@ -12,11 +12,11 @@ from router.core.liveness import Health
 from router.core.model.latency import PRIOR, LatencyModel, believed, pooled
 from router.core.model.sizes import Sizes
 from router.core.policy import COSTS, FLOW_POLICIES, CostCache, Policy, in_force
+from router.core.request import Request
 from router.core.root import flow, mnlb
 from router.core.root.cell import RemotePool
 from router.core.root.traffic import Traffic
 from router.core.settings import Settings
-from router.core.trip import Request
 
 _BY_SERVERS = frozenset({Policy.RANDOM, Policy.MNLB})  # The second only until it has a plan.
 

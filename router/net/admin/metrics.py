@@ -8,15 +8,21 @@ import prometheus_client as prometheus
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
+from router.core.record import Outcome, Record
 from router.core.status import PoolStatus, Status
-from router.core.trip import Outcome
-from router.net.relay.call import Call
-from router.net.relay.intake import Intake
 
 _BUCKETS_S = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 20, 40, 80, 160, 320, 640, 1280, 2560)
 _LABELS = ("model", "cell")
 _CACHED_SERIES = 4096
 
+_COUNTERS = {  # In the order of `_Series`.
+    "prompt_tokens": "Prompt tokens, where replies give them.",
+    "cached_tokens": "Those of them that were in a prefix cache.",
+    "output_tokens": "Output tokens, where replies give them.",
+    "estimated_prompt_tokens": "Prompt tokens, from the length of the text, where replies give none.",
+    "estimated_output_tokens": "Events that carried a token, in streams that give no usage.",
+    "left_before_first_token": "Requests whose clients left while they waited.",
+}
 _GAUGES = {
     "in_flight": ((), "Requests in this router."),
     "buffered_bytes": ((), "Bytes of requests held for a possible retry."),
@@ -40,7 +46,7 @@ _GAUGES = {
     "policy": (("model", "policy"), "1 for the policy in force."),
     "server_up": (("server",), "1 if the server takes requests."),
     "server_rif": (("server",), "Requests in flight on the server, from every source."),
-    "server_waiting_tokens": (("server",), "Uncached prompt tokens that await a first chunk."),
+    "server_waiting_tokens": (("server",), "Uncached prompt tokens that await a first token."),
     "server_aversion": (("server",), "The chance that the server is passed over for its errors."),
 }
 
@@ -53,12 +59,16 @@ class _Series(NamedTuple):
     first_token: prometheus.Histogram
     prompt_tokens: prometheus.Counter
     cached_tokens: prometheus.Counter
+    output_tokens: prometheus.Counter
+    estimated_prompt_tokens: prometheus.Counter
+    estimated_output_tokens: prometheus.Counter
+    left_waiting: prometheus.Counter
 
 
 class Metrics(Collector):
-    def __init__(self, status: Callable[[], Status], intake: Intake) -> None:
+    def __init__(self, status: Callable[[], Status], buffered_bytes: Callable[[], int]) -> None:
         prometheus.disable_created_metrics()  # type: ignore[no-untyped-call]
-        self._status, self._intake = status, intake
+        self._status, self._buffered_bytes = status, buffered_bytes
         self._registry = registry = prometheus.CollectorRegistry()
         registry.register(self)
         prometheus.ProcessCollector(registry=registry)
@@ -73,36 +83,47 @@ class Metrics(Collector):
         self._refusals = counter("refusals", "Errors that this router gave itself.", "code")
         self._retries = counter("retries", "Attempts on servers after a request's first.", "model")
         self._affinity = counter("affinity", "Requests that were new, stayed or moved.", "model", "result")
-        self._prompt_tokens = counter("prompt_tokens", "Prompt tokens, where replies give them.", *_LABELS)
-        self._cached_tokens = counter("cached_tokens", "Those of them that were in a prefix cache.", *_LABELS)
+        self._counters = [counter(name, text, *_LABELS) for name, text in _COUNTERS.items()]
         self._duration = histogram("request_duration_seconds", "The latency of successful requests.")
-        self._first_token = histogram("time_to_first_token_seconds", "The wait for a stream's first chunk.")
+        self._first_token = histogram("time_to_first_token_seconds", "The wait for a stream's first token.")
         self._series = lru_cache(_CACHED_SERIES)(self._make_series)
         self._stickiness = lru_cache(_CACHED_SERIES)(self._affinity.labels)
 
     def page(self) -> bytes:
         return prometheus.generate_latest(self._registry)
 
-    def refused(self, code: str) -> None:
-        self._refusals.labels(code).inc()
+    def first_token(self, record: Record) -> None:
+        assert record.request and record.first_token_s is not None
+        self._series(record.request.model, record.cell).first_token.observe(record.first_token_s)
 
-    def ended(self, call: Call, started_at: float, now: float) -> None:
-        hop, ending = call.hop, call.ending
-        series = self._series(hop.model, hop.cell)
+    def ended(self, record: Record) -> None:
+        ending, request = record.ending, record.request
+        assert ending
+        if ending.refusal:
+            self._refusals.labels(ending.refusal).inc()
+        if not request:
+            return
+        series = self._series(request.model, record.cell)
         series.outcomes[ending.outcome].inc()
-        if hop.trip.attempts > 1:
-            self._retries.labels(hop.model).inc(hop.trip.attempts - 1)
+        if record.attempts > 1:
+            self._retries.labels(request.model).inc(record.attempts - 1)
+        if ending.outcome is Outcome.ABANDONED and record.first_token_s is None:
+            series.left_waiting.inc()
         if ending.outcome is not Outcome.OK:
             return
-        series.duration.observe(now - started_at)
-        if ending.streamed and call.answered_at:
-            series.first_token.observe(call.answered_at - started_at)
-        if hop.trip.stickiness:
-            self._stickiness(hop.model, hop.trip.stickiness).inc()
+        series.duration.observe(record.elapsed_s)
+        if record.stickiness:
+            self._stickiness(request.model, record.stickiness).inc()
         if ending.prompt_tokens:
             series.prompt_tokens.inc(ending.prompt_tokens)
+        elif request.timed:
+            series.estimated_prompt_tokens.inc(request.tokens)
         if ending.cached_tokens:
             series.cached_tokens.inc(ending.cached_tokens)
+        if ending.output_tokens:
+            series.output_tokens.inc(ending.output_tokens)
+        elif ending.token_events:
+            series.estimated_output_tokens.inc(ending.token_events)
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
         """Gauges are read from the core when they are asked for, and cost nothing otherwise."""
@@ -110,7 +131,7 @@ class Metrics(Collector):
             name: GaugeMetricFamily(f"dlb_{name}", text, labels=labels)
             for name, (labels, text) in _GAUGES.items()
         }
-        families["buffered_bytes"].add_metric((), self._intake.buffered_bytes)
+        families["buffered_bytes"].add_metric((), self._buffered_bytes())
         for labels, values in _readings(self._status()):
             for name, value in values.items():
                 if value is not None:
@@ -122,8 +143,7 @@ class Metrics(Collector):
             {outcome: self._requests.labels(model, cell, outcome) for outcome in Outcome},
             self._duration.labels(model, cell),
             self._first_token.labels(model, cell),
-            self._prompt_tokens.labels(model, cell),
-            self._cached_tokens.labels(model, cell),
+            *(counter.labels(model, cell) for counter in self._counters),
         )
 
 

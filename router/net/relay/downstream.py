@@ -8,6 +8,7 @@ from http import HTTPStatus
 
 from aiohttp import HttpVersion11, web
 
+from router.net.relay.headers import REQUEST_ID
 from router.protocol.refusal import Refusal
 
 _STATUS_LINES = {
@@ -17,15 +18,13 @@ _BODILESS = (204, 304)
 
 
 class Downstream(web.StreamResponse):
-    def __init__(self, request: web.BaseRequest, *, last: bool) -> None:
-        """The connection closes after the `last` reply, and after any to a client too old for chunks."""
+    def __init__(self, request: web.BaseRequest) -> None:
         super().__init__()
-        if request.transport is None:
-            raise ConnectionResetError
+        self.path = request.path
+        self.has_begun = self._in_chunks = False
         self._request, self._transport, self._client = request, request.transport, request.protocol
         self._modern = request.version >= HttpVersion11
-        self._reusable = self._modern and request.keep_alive and not last
-        self._in_chunks = False
+        self.closes = not (self._modern and request.keep_alive)  # The connection, after this reply.
 
     @property
     def is_full(self) -> bool:
@@ -40,7 +39,8 @@ class Downstream(web.StreamResponse):
             self._in_chunks = self._modern
             framing = b"transfer-encoding: chunked\r\n" if self._modern else b""
         opening = _STATUS_LINES.get(status) or b"HTTP/1.1 %d \r\n" % status
-        closing = b"\r\n" if self._reusable else b"Connection: close\r\n\r\n"
+        closing = b"Connection: close\r\n\r\n" if self.closes else b"\r\n"
+        self.has_begun = True
         self._send(b"".join((opening, lines, framing, closing, self._framed(first))))
 
     def relay(self, data: bytes) -> None:
@@ -52,7 +52,8 @@ class Downstream(web.StreamResponse):
 
     def cut(self) -> None:
         """The only way left to say that a body is not whole."""
-        self._transport.abort()
+        if self._transport:
+            self._transport.abort()
 
     async def wait_for_room(self) -> None:
         await self._request.writer.drain()
@@ -61,14 +62,14 @@ class Downstream(web.StreamResponse):
         return b"%x\r\n%b\r\n" % (len(data), data) if data and self._in_chunks else data
 
     def _send(self, data: bytes) -> None:
-        if not self._transport.is_closing():
+        if self._transport and not self._transport.is_closing():
             self._transport.write(data)
 
     # What aiohttp asks of a response once the handler has returned it.
 
     @property
     def keep_alive(self) -> bool:
-        return self._reusable
+        return not self.closes
 
     async def prepare(self, request: web.BaseRequest) -> None:
         return None
@@ -78,11 +79,17 @@ class Downstream(web.StreamResponse):
             await self.wait_for_room()
 
 
-def refusal_response(refusal: Refusal, headers: list[tuple[str, str]]) -> web.Response:
-    if refusal.status == 503:
-        headers.append(("Retry-After", "1"))
-    if refusal.status == 401:
-        headers.append(("WWW-Authenticate", "Bearer"))
-    return web.Response(
-        status=refusal.status, headers=headers, body=refusal.body(), content_type="application/json"
+def refusal_response(
+    request: web.BaseRequest, refusal: Refusal, own: list[tuple[str, str]], *, closes: bool
+) -> web.Response:
+    """`own` is our own headers, with the request's id among them if it has one."""
+    path, request_id = request.path, dict(own).get(REQUEST_ID, "")
+    response = web.Response(
+        status=refusal.status,
+        headers=own + refusal.headers(path, request_id),
+        body=refusal.body(path, request_id),
+        content_type="application/json",
     )
+    if closes or not request.content.is_eof():  # The rest of its body could be taken for the next request.
+        response.force_close()
+    return response

@@ -1,7 +1,9 @@
 """Which headers cross a router, and the ones that routers add."""
 
 import os
+import re
 from collections.abc import Iterable
+from functools import lru_cache
 
 from aiohttp import web
 
@@ -24,8 +26,9 @@ _HOP_BY_HOP = frozenset(
     b" transfer-encoding upgrade http2-settings".split()
 )
 _NOT_COPIED = _HOP_BY_HOP | {b"content-length", REQUEST_ID.encode()}
-_NOT_TO_SERVERS = _NOT_COPIED | {b"host", b"expect"}
+_NOT_TO_SERVERS = _NOT_COPIED | {b"host", b"expect", b"accept-encoding"}
 _NOT_TO_CLIENTS = _NOT_COPIED | {b"x-accel-buffering"}
+_NOT_WITH_STREAMS = _NOT_TO_CLIENTS | {b"content-encoding"}  # They are passed on decompressed.
 _DECODED = frozenset({"gzip", "deflate", "br", "zstd"})  # By aiohttp, as the body is read.
 _MAX_ID_LENGTH = 128
 
@@ -51,28 +54,37 @@ def lines(headers: Iterable[tuple[str, str]]) -> bytes:
     return "".join([f"{name}: {value}\r\n" for name, value in headers]).encode()
 
 
-def to_server(request: web.BaseRequest, withheld: frozenset[bytes]) -> bytes:
-    """The request's own headers, as lines to send on."""
+def to_server(request: web.BaseRequest, withheld: frozenset[bytes], request_id: str) -> bytes:
+    """The request's own headers, as lines to send on, and its id."""
     dropped = _NOT_TO_SERVERS | withheld if withheld else _NOT_TO_SERVERS
     if named := request.headers.getall("connection", None):
         dropped = dropped | _listed(",".join(named).encode(errors="replace"))
     if request.headers.get("content-encoding", "").lower() in _DECODED:
         dropped = dropped | {b"content-encoding"}
-    return b"".join(
-        [
-            b"%b: %b\r\n" % (name, value)
-            for name, value in request.raw_headers
-            if (lower := name.lower()) not in dropped and lower[:6] != _OURS
-        ]
-    )
+    copied = [
+        b"%b: %b\r\n" % (name, value)
+        for name, value in request.raw_headers
+        if (lower := name.lower()) not in dropped and lower[:6] != _OURS
+    ]
+    coding = _readable_coding(request.headers.get("accept-encoding", ""))
+    return b"%b%bx-request-id: %b\r\n" % (b"".join(copied), coding, request_id.encode())
 
 
-def to_client(headers: Iterable[tuple[bytes, bytes]], connection: bytes | None) -> bytes:
+def to_client(headers: Iterable[tuple[bytes, bytes]], connection: bytes | None, *, is_stream: bool) -> bytes:
     """A reply's own headers, whose names are in lower case, as lines to send on."""
-    dropped = _NOT_TO_CLIENTS | _listed(connection) if connection else _NOT_TO_CLIENTS
+    dropped = _NOT_WITH_STREAMS if is_stream else _NOT_TO_CLIENTS
+    if connection:
+        dropped = dropped | _listed(connection)
     return b"".join(
         [b"%b: %b\r\n" % pair for pair in headers if pair[0] not in dropped and pair[0][:6] != _OURS]
     )
+
+
+@lru_cache(maxsize=64)
+def _readable_coding(accepted: str) -> bytes:
+    """The router reads the reply too, so of all that a client accepts it asks only for gzip."""
+    offers_gzip = re.search(r"\bgzip\b(?!\s*;\s*q=0(\.0*)?\s*(,|$))", accepted, re.IGNORECASE)
+    return line("accept-encoding", b"gzip" if offers_gzip else b"identity")
 
 
 def _listed(connection: bytes) -> set[bytes]:

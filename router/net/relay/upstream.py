@@ -67,6 +67,10 @@ class Reply:
         self.chunks.clear()
         return data
 
+    async def head(self) -> None:
+        while not self.status and not self.ended:
+            await self.progress()
+
     def progress(self) -> "asyncio.Future[None]":
         """Done when more has come. With a sink, only when the reply ends or is paused."""
         self._waiter = self._loop.create_future()
@@ -214,20 +218,20 @@ class Upstream:
         return re.sub(rb"^https?://%b(?=/\w)" % re.escape(self._host + self._prefix), b"", location)
 
     async def send(self, head: bytes, body: bytes, sent: Callable[[Reply], None]) -> Reply:
-        """Returns once something has come back, or the connection has broken. `sent` may close the reply."""
+        """Returns once its head has come back, or the connection has broken. `sent` may close the reply."""
         while self.idle:
             connection, _ = self.idle.popitem()
             if connection.transport.is_closing():
                 continue
             sent_at = monotonic()
             sent(reply := connection.send(head, body))
-            await reply.progress()
+            await reply.head()
             # A connection that the server closed just as it was reused is nobody's failure.
             if reply.received or reply.dropped or monotonic() - sent_at > _STALE_WITHIN_S:
                 return reply
             break
         sent(reply := (await self._connect()).send(head, body))
-        await reply.progress()
+        await reply.head()
         return reply
 
     def close_idle(self) -> None:

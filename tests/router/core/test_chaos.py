@@ -1,26 +1,69 @@
-"""Whole fleets of cores on a virtual clock, with crashes, partitions, and lost, late or repeated messages."""
+"""Whole fleets of cores on a virtual clock, with crashes, stalls, refusals, cuts and lost messages."""
 
 import heapq
 import itertools
+from collections import Counter, defaultdict
+from functools import partial
 from random import Random
 
 import pytest
 
 from router.core import messages
 from router.core.effects import SendGossip, SendProbe
-from router.core.leaf.leaf_trip import LeafTrip
+from router.core.exchange import Exchange, Wait
+from router.core.leaf.dispatch import ServerDispatch
 from router.core.leaf.router import Leaf
 from router.core.liveness import Health
 from router.core.policy import Policy
-from router.core.root.root_trip import RootTrip
+from router.core.record import Ending, Outcome
+from router.core.request import MAX_ATTEMPTS, Request
+from router.core.root.dispatch import CellDispatch
 from router.core.root.router import Destination, Root
 from router.core.settings import Settings, Tuning
 from router.core.status import describe
-from router.core.trip import MAX_ATTEMPTS, Ending, Outcome, Request
 from router.protocol.keys import Keys
-from tests.support.cores import CARDS
+from tests.support.cores import CARDS, Rationed, lease_of
 
 TICK_S, FAULTS_END_S, LOAD_END_S, END_S = 0.25, 5, 8, 11
+
+
+class Passage:
+    """Drives one exchange, as the relay does. `done` is given its record."""
+
+    def __init__(self, world, name, dispatch, done):
+        self.world, self.name, self.router, self.done = world, name, dispatch.router, done
+        self.send = world.to_leaf if dispatch.to_leaves else world.to_server
+        self.exchange, self.lease = Exchange(self.now, dispatch), None
+        self.exchange.wake = lambda action: world.later(0, self.act, action)
+        world.passages[self] = None
+        self.act(self.exchange.start(self.now))
+
+    @property
+    def now(self):
+        return self.world.clock(self.router)
+
+    def act(self, action, outcome=Outcome.FAILED):
+        self.world.seen[type(action).__name__] += 1
+        self.lease = lease_of(action)
+        if self.lease:
+            self.send(self.name, self.lease, partial(self.tell, self.lease))
+        elif not isinstance(action, Wait):
+            assert self.exchange.attempts <= MAX_ATTEMPTS
+            del self.world.passages[self]
+            self.done(self.exchange.ended(self.now, Ending(outcome, status=503)))
+
+    def tell(self, lease, event, *facts):
+        if lease is self.lease:  # If not, that attempt was given up.
+            self.world.seen[event] += 1
+            action = getattr(self.exchange, event)(self.now, *facts)
+            if event == "answered":
+                self.exchange.first_token(self.now)
+            self.act(action, Outcome.OK if event == "answered" else Outcome.FAILED)
+
+    def review(self):
+        if self.lease and self.exchange.has_stalled(self.now):
+            self.world.seen[f"a stall at a {self.name.split('-')[1]}"] += 1
+            self.tell(self.lease, "broke")
 
 
 class World:
@@ -38,7 +81,10 @@ class World:
         }
         self.routers, self.skews = {}, {}
         self.cuts, self.misdirected, self.broken = set(), {}, set()
-        self.outcomes = []
+        self.frozen, self.draining, self.outside = set(), set(), Counter()
+        self.held, self.served, self.booted_at = Counter(), defaultdict(list), defaultdict(float)
+        self.dispatch = rng.choice([ServerDispatch, type("Tight", (Rationed,), {"seats": 3})])
+        self.passages, self.outcomes, self.seen = {}, [], Counter()
         for (_, role), names in self.names.items():
             for name in names if role != "server" else ():
                 self.boot(name)
@@ -101,10 +147,7 @@ class World:
                 self.probe(name, router, address, probe)
         else:
             for url, server in router.members.servers.items():
-                router.members.on_models(now, server, CARDS)
-                router.members.on_down(now, server) if url in self.broken else router.members.on_alive(
-                    now, server
-                )
+                self.watch(router, url, server)
         for effect in router.poll(now):
             if isinstance(effect, SendProbe):
                 self.probe(name, router, router.cells[effect.url[0]].leaves[effect.url], effect.probe)
@@ -112,6 +155,8 @@ class World:
                 self.gossip(name, effect.gossip)
             else:
                 effect.done(effect.work())
+        for passage in [passage for passage in self.passages if passage.router is router]:
+            passage.review()
         self.check(router)
 
     def gossip(self, name, gossip):
@@ -141,69 +186,93 @@ class World:
         name = self.rng.choice(
             [name for (_, role), names in self.names.items() if role == "root" for name in names]
         )
-        root, key = self.routers.get(name), self.rng.randrange(5)
+        root, key, began = self.routers.get(name), self.rng.randrange(5), self.now
         if root and root.ready:
-            self.attempt(
-                name, root, RootTrip(self.clock(root), root, Request("m", 900, Keys([(key, 900)]))), self.now
-            )
+            dispatch = CellDispatch(self.clock(root), root, Request("m", 900, Keys([(key, 900)])))
+            Passage(self, name, dispatch, lambda record: self.outcomes.append((began, record.ending.outcome)))
 
-    def attempt(self, name, root, trip, began):
-        def end(outcome):
-            assert trip.attempts <= MAX_ATTEMPTS
-            trip.end(self.clock(root), Ending(outcome))
-            self.outcomes.append((began, outcome))
+    def to_leaf(self, name, lease, tell):
+        """What becomes of an attempt at a root. `tell` takes the event, if one ever comes."""
+        far = self.misdirected.get(lease.url, lease.url)
+        assert far[0] in self.routes_to[name[0]] and far[0] == lease.cell, "residency"
+        leaf = self.routers.get(far)
 
-        def back(outcome, attempts):
-            if outcome is Outcome.OK:
-                trip.answered(self.clock(root), attempts)
-                return end(outcome)
-            trip.failed(self.clock(root), attempts)
-            return self.attempt(name, root, trip, began)
-
-        url = trip.next(self.clock(root))
-        if url is None:
-            return end(Outcome.FAILED)
-        far = self.misdirected.get(url, url)
-        assert far[0] in self.routes_to[name[0]] and far[0] == trip.cell, "residency"
-        leaf, handoff = self.routers.get(far), trip.handoff()
-        if leaf is None or frozenset((name, far)) in self.cuts:
-            trip.refused(self.clock(root))
-            return self.attempt(name, root, trip, began)
-        if not leaf.members.pools:
-            return back(Outcome.FAILED, 0)
-        request = Request("m", handoff.tokens, handoff.keys)
-        return self.serve(far, leaf, LeafTrip(self.clock(leaf), leaf, request, handoff.attempts), back)
-
-    def serve(self, name, leaf, trip, back):
-        def end(outcome):
-            trip.end(self.clock(leaf), Ending(outcome))
-            back(outcome, trip.attempts)
-
-        def reply():
-            if self.routers.get(name) is not leaf:
-                back(Outcome.FAILED, None)
-            elif url in self.broken or (self.stormy and self.rng.random() < 0.1):
-                trip.failed(self.clock(leaf), None)
-                self.serve(name, leaf, trip, back)
+        def come_back(record):
+            ending = record.ending
+            if self.routers.get(far) is not leaf:
+                tell("broke")
+            elif ending.outcome is Outcome.OK:
+                tell("answered", record.attempts)
+            elif record.attempts:
+                tell("failed", ending.status, record.attempts)
             else:
-                trip.answered(self.clock(leaf), None)
-                end(Outcome.OK)
+                tell("declined", ending.status)
 
-        if url := trip.next(self.clock(leaf)):
-            self.later(self.rng.uniform(0.01, 0.4), reply)
+        if leaf is None:
+            tell("unreachable", "refused")
+        elif frozenset((name, far)) in self.cuts:
+            self.after_storm(tell, "broke")
+        elif not leaf.members.pools or (self.stormy and self.rng.random() < 0.1):
+            tell("declined", self.rng.choice([503, 503, 413]))
         else:
-            end(Outcome.FAILED)
+            request = messages.from_header(messages.to_header(lease.request).decode(), Request)
+            Passage(self, far, self.dispatch(self.clock(leaf), leaf, request), come_back)
+
+    def to_server(self, name, lease, tell):
+        url, rng = lease.url, self.rng
+        self.held[url] += 1
+
+        def reply(event, *facts):
+            self.held[url] -= 1
+            if event == "answered":
+                self.served[url].append((lease.request.keys, self.now))
+            tell(event, *facts)
+
+        if url in self.broken:
+            reply("unreachable", "refused")
+        elif url in self.frozen:
+            self.after_storm(reply, "answered")
+        elif self.stormy and rng.random() < 0.15:
+            self.later(
+                rng.uniform(0, 0.4), reply, *rng.choice([("failed", 503), ("failed", 500), ("broke",)])
+            )
+        else:
+            self.later(rng.uniform(0.01, 0.4), reply, "answered")
+
+    def after_storm(self, action, *args):
+        self.later(max(FAULTS_END_S - self.now, 0), action, *args)
+
+    def watch(self, leaf, url, server):
+        """As a live leaf asks each server for its health, its models, and its agent's account."""
+        now, members = self.clock(leaf), leaf.members
+        members.on_asked(now, server)
+        if url in self.broken:
+            self.booted_at[url] = self.now
+            members.on_down(now, server)
+        elif url not in self.frozen:
+            members.on_models(now, server, CARDS)
+            members.on_alive(now, server)
+            served = [(keys, self.now - at) for keys, at in self.served[url][-3:]]
+            leaf.on_agent(now, server, self.now - self.booted_at[url], url in self.draining, served)
+            members.on_load(now, server, self.held[url] + self.outside[url], 500 * self.outside[url])
+            self.seen["outside load"] += self.outside[url] > 0 and server.rif > server.own_rif
+            self.seen["the agent's word"] += server.health is Health.DRAINING
 
     def fault(self):
         if not self.stormy:
-            self.cuts.clear(), self.misdirected.clear(), self.broken.clear()
+            for faults in self.cuts, self.misdirected, self.broken, self.frozen, self.draining, self.outside:
+                faults.clear()
             return
         rng = self.rng
         self.later(min(rng.expovariate(3), FAULTS_END_S - self.now), self.fault)
         everyone = [name for names in self.names.values() for name in names]
         victim, other = rng.sample(everyone, 2)
-        if "server" in victim:
-            self.broken ^= {victim}
+        if "server" in victim and rng.random() < 0.2:
+            self.outside[victim] = rng.randrange(20)
+        elif "server" in victim:
+            rng.choice(
+                [self.broken, self.broken, self.frozen, self.frozen, self.draining]
+            ).symmetric_difference_update([victim])
         elif rng.random() < 0.5:
             self.cuts |= {
                 frozenset((victim, name)) for name in everyone if name[0] == other[0] and name != victim
@@ -226,13 +295,15 @@ class World:
         for endpoint in router.endpoints.values():
             assert all(pool.in_flight >= len(pool._unseen) for pool in endpoint.pools)
             assert all(0 < chance < 1 for chance in endpoint.aversion.chances.values())
-            if shares := endpoint.flow:
+            self.seen["a plan"] += bool(endpoint.planner.shares)
+            if shares := endpoint.flow or endpoint.planner.shares:
                 assert min(shares.values()) >= 0 and sum(shares.values()) == pytest.approx(1)
                 assert shares.keys() <= self.routes_to[router.cell]
 
 
 @pytest.mark.parametrize("seeds", [range(first, first + 50) for first in range(0, 300, 50)], ids=str)
 def test_invariants_hold_through_a_storm_and_the_fleet_converges_after_it(seeds):
+    seen = Counter()
     for seed in seeds:
         world = World(seed)
         # From the start, one leaf's address leads to another cell, as a stale name might.
@@ -241,6 +312,8 @@ def test_invariants_hold_through_a_storm_and_the_fleet_converges_after_it(seeds)
         world.later(0, world.arrive)
         world.run(END_S)
 
+        seen += world.seen
+        assert not world.passages, seed
         calm = [outcome for began, outcome in world.outcomes if began > FAULTS_END_S + 2]
         assert calm and set(calm) == {Outcome.OK}, seed
         for name, router in world.routers.items():
@@ -254,3 +327,7 @@ def test_invariants_hold_through_a_storm_and_the_fleet_converges_after_it(seeds)
                 ), seed
                 seen = {cell: (r.pool.rif, r.pool.servers) for cell, r in status.endpoints["m"].cells.items()}
                 assert seen == {c: (0, len(world.names[c, "server"])) for c in world.routes_to[cell]}, seed
+    assert seen.keys() == {
+        *("Send", "Wait", "Refuse", "Relay", "unreachable", "broke", "failed", "declined", "answered"),
+        *("a stall at a root", "a stall at a leaf", "outside load", "the agent's word", "a plan"),
+    }

@@ -4,18 +4,9 @@ from random import Random
 
 import pytest
 
-from router.core.leaf.leaf_trip import LeafTrip
 from router.core.model.estimator import Estimator, fit
 from router.core.policy import Policy
-from router.core.root.root_trip import RootTrip
-from router.core.trip import Ending, Outcome, Request
-from tests.support.cores import leaf_with, report, root_with
-
-
-def start(leaf, now):
-    trip = LeafTrip(now, leaf, Request("m"))
-    trip.next(now)
-    return trip
+from tests.support.cores import abandon, finish, leaf_with, report, root_with, start
 
 
 def base_s(leaf, now):
@@ -25,17 +16,14 @@ def base_s(leaf, now):
 def leaf_that_has_served_in_a_second():
     leaf = leaf_with(100)
     for now in range(20):
-        start(leaf, now).end(now + 1, Ending(Outcome.OK))
+        finish(start(leaf, now)[0], now + 1)
     stats = leaf.members.pools["m"].stats
     leaf.on_fit(stats, fit(stats.history(20, leaves=1)))
     return leaf
 
 
 def cell_for(root, now):
-    trip = RootTrip(now, root, Request("m"))
-    trip.next(now)
-    trip.end(now, Ending())
-    return trip.cell
+    return abandon(start(root, now)[0], now).cell
 
 
 def test_overdue_requests_count_before_they_end_and_young_ones_do_not():
@@ -56,7 +44,7 @@ def test_one_request_that_hangs_moves_the_model_little():
 def test_a_client_that_times_out_leaves_a_lower_bound(patience_s, expected_s):
     leaf = leaf_that_has_served_in_a_second()
     for _ in range(20):
-        start(leaf, 20).end(20 + patience_s, Ending(Outcome.ABANDONED))
+        abandon(start(leaf, 20)[0], 20 + patience_s)
     assert base_s(leaf, 22) == pytest.approx(expected_s, abs=0.1)
 
 

@@ -5,26 +5,23 @@ from collections import Counter
 import pytest
 
 from router.core.policy import Policy
-from router.core.root.root_trip import RootTrip
+from router.core.request import Request
 from router.core.settings import Tuning
-from router.core.trip import Ending, Request
 from router.protocol.keys import Keys
-from tests.support.cores import poll, report, root_with
+from tests.support.cores import abandon, poll, report, root_with, start
 
 
 def send(root, now=1.0, request=None):
-    trip = RootTrip(now, root, request or Request("m"))
-    trip.next(now)
-    return trip
+    return start(root, now, request)[0]
 
 
 def spread(root, count=400, now=1.0):
     """Where requests go if each ends before the next."""
     cells = Counter()
     for _ in range(count):
-        trip = send(root, now)
-        cells[trip.cell] += 1
-        trip.end(now, Ending())
+        exchange = send(root, now)
+        cells[exchange.cell] += 1
+        abandon(exchange, now)
     return cells
 
 
@@ -78,9 +75,9 @@ def test_a_request_is_no_longer_added_once_a_later_probe_is_answered():
 def test_a_probed_request_that_has_since_ended_is_taken_off_the_load():
     root = root_with("a")
     report(root, 1, "a")
-    trip = send(root, 2.0)
+    exchange = send(root, 2.0)
     report(root, 2.2, "a", rtt_s=0.1, rif=5)
-    trip.end(2.3, Ending())
+    abandon(exchange, 2.3)
     pool = root.cells["a"].pools["m"]
     assert (pool.probed_load, pool.load) == (5, 5 - 1.5)
 
@@ -133,8 +130,8 @@ def test_a_conversation_stays_only_while_that_is_faster_in_seconds(policy):
         results = set()
         for _ in range(30):
             root.affinity.record(1, request.keys, "warm")
-            results.add((trip := send(root, 1, request)).cell)
-            trip.end(1, Ending())
+            results.add((exchange := send(root, 1, request)).cell)
+            abandon(exchange, 1)
         return results == {"warm"}
 
     assert stays(rif=4)

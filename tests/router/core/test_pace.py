@@ -4,25 +4,22 @@ from collections import Counter
 
 import pytest
 
-from router.core.leaf.leaf_trip import LeafTrip
-from router.core.trip import Ending, Outcome, Request
-from tests.support.cores import leaf_with, poll
+from tests.support.cores import finish, first_token, leaf_with, poll, start
 
 
 def serve(leaf, token_s, *, streamed=True, usage=True):
     """Twenty rounds of one request on each server. The first server's replies are ten times as long."""
     for now in range(10, 30):
-        trips = [LeafTrip(now, leaf, Request("m")) for _ in token_s]
-        for trip, url in [(trip, trip.next(now)) for trip in trips]:
-            tokens = 100 if url == "s0" else 10
-            ends_at = now + tokens * token_s[url]
-            trip.answered(now + token_s[url] if streamed else ends_at, None)
-            trip.end(ends_at, Ending(Outcome.OK, streamed=streamed, output_tokens=tokens if usage else None))
+        for exchange, lease in [start(leaf, now) for _ in token_s]:
+            tokens = 100 if lease.url == "s0" else 10
+            ends_at = now + tokens * token_s[lease.url]
+            first_token(exchange, now + token_s[lease.url] if streamed else ends_at)
+            finish(exchange, ends_at, streamed=streamed, output_tokens=tokens if usage else None)
     poll(leaf, 30)
 
 
 def spread(leaf, requests, now=30):
-    return Counter(LeafTrip(now, leaf, Request("m")).next(now) for _ in range(requests))
+    return Counter(start(leaf, now)[1].url for _ in range(requests))
 
 
 @pytest.mark.parametrize("streamed", [True, False])

@@ -5,13 +5,11 @@ from random import Random
 
 import pytest
 
-from router.core.leaf.leaf_trip import LeafTrip
 from router.core.model.sizes import Sizes
 from router.core.policy import Policy
-from router.core.root.root_trip import RootTrip
-from router.core.trip import Ending, Outcome, Request
+from router.core.request import Request
 from router.protocol.body import read_json
-from tests.support.cores import leaf_with, report, root_with
+from tests.support.cores import finish, leaf_with, report, root_with, start
 
 SAND, BOULDER = Request("m", 100, max_tokens=30), Request("m", 100, max_tokens=900)
 
@@ -20,18 +18,14 @@ def root_that_has_seen_both(policy):
     root = root_with(["home", "away"], policy=policy)
     report(root, 1, "home", base_s=2)
     for request, latency_s in 50 * (9 * [(SAND, 0.4)] + [(BOULDER, 16.4)]):
-        trip = RootTrip(1, root, request)
-        trip.next(1)
-        trip.end(1 + latency_s, Ending(Outcome.OK))
+        finish(start(root, 1, request)[0], 1 + latency_s)
     report(root, 2, "home", base_s=2, rif=20, servers=10)
     report(root, 2, "away", base_s=2, servers=10, rtt_s=0.2)
     return root
 
 
 def handoff(root, request):
-    trip = RootTrip(2, root, request)
-    trip.next(2)
-    return trip.handoff()
+    return start(root, 2, request)[1].request
 
 
 def test_under_auto_sand_stays_near_and_boulders_travel():
@@ -45,10 +39,8 @@ def test_the_papers_policies_know_nothing_of_size():
 
 
 def test_a_leaf_that_is_sent_only_boulders_does_not_seem_slow():
-    request = handoff(root_that_has_seen_both(Policy.AUTO), BOULDER).request("m", timed=True)
-    trip = LeafTrip(2, leaf := leaf_with(1), request)
-    trip.next(2)
-    trip.end(2 + 16.4, Ending(Outcome.OK))
+    request = handoff(root_that_has_seen_both(Policy.AUTO), BOULDER)
+    finish(start(leaf := leaf_with(1), 2, request)[0], 2 + 16.4)
     (sample,) = leaf.members.pools["m"].stats.estimator.history().bins
     assert sample.latency == pytest.approx(2, rel=0.1)
 

@@ -14,7 +14,7 @@ import pytest
 
 from router.config.address import Address
 from router.core import messages
-from router.core.messages import Handoff
+from router.core.request import Request
 from router.net.control import discovery
 from router.net.relay import upstream
 from router.net.service import Role
@@ -222,7 +222,7 @@ async def test_with_every_permitted_cell_down_the_answer_is_503_and_residency_ho
     (home,) = await rig.add_cell("home", roots=1, routes_to=["home"])
     (abroad,) = await rig.add_cell("abroad", roots=1)
     await rig.start()
-    forged = messages.to_header(Handoff(model="m", origin="abroad", cell="abroad")).decode()
+    forged = messages.to_header(Request(model="m", origin="abroad", cell="abroad")).decode()
     home.script = failing()
     assert (await rig.ask(headers={"x-dlb-handoff": forged, "x-dlb-cell": "abroad"})).status == 500
     await rig.stop(rig.leaves["home"][0])
@@ -236,7 +236,7 @@ async def test_a_leaf_refuses_an_origin_that_may_not_route_to_it(rig):
     (abroad,) = await rig.add_cell("abroad")
     await rig.start()
     for origin, cell in [("home", "abroad"), ("nowhere", "abroad"), ("abroad", "home")]:
-        handoff = messages.to_header(Handoff(model="m", origin=origin, cell=cell)).decode()
+        handoff = messages.to_header(Request(model="m", origin=origin, cell=cell)).decode()
         assert (await rig.ask(via=rig.leaves["abroad"][0], headers={"x-dlb-handoff": handoff})).status == 403
     assert not abroad.requests
 

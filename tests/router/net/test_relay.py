@@ -86,7 +86,7 @@ async def test_old_and_hopeful_clients_get_their_stream(rig, head):
     async def script(exchange):
         exchange.begin()
         await exchange.send(token("a"))
-        await eventually(lambda: any(call.answered_at for call in rig.root.front.calls))
+        await eventually(lambda: rig.is_relaying())
         await exchange.send(DONE, b"")
 
     server.script = script
@@ -280,8 +280,8 @@ async def test_a_client_that_does_not_read_stops_the_server_from_writing(rig):
         await eventually(stalled)
         assert len(written) < total / 2  # What there is sits in the kernel's buffers.
         for router in (rig.root, rig.leaf):
-            (call,) = router.front.calls
-            assert call._request.transport.get_write_buffer_size() < 2**20
+            (driver,) = router.front.drivers
+            assert driver._http.transport.get_write_buffer_size() < 2**20
         assert sum([len(data) async for data in reply.content.iter_any()]) == total * len(chunk)
 
 
@@ -296,7 +296,7 @@ async def test_a_client_that_leaves_closes_the_servers_connection(rig, begun):
 
     server.script = script
     asking = asyncio.create_task(rig.ask(chat(stream=True)))
-    await eventually(lambda: server.requests and begun == any(c.answered_at for c in rig.root.front.calls))
+    await eventually(lambda: server.requests and begun == rig.is_relaying())
     asking.cancel()
     await eventually(server.requests[0].closed.is_set)
     await rig.settled()
@@ -362,7 +362,7 @@ async def test_a_long_plain_reply_that_breaks_does_not_look_whole(rig):
     async def script(exchange):
         exchange.head(200, {"content-type": "audio/wav", "transfer-encoding": "chunked"})
         await exchange.send(b"x" * 1000)
-        await eventually(lambda: any(call.answered_at for call in rig.root.front.calls))
+        await eventually(lambda: rig.is_relaying())
         exchange.cut()
 
     server.script = script

@@ -1,0 +1,47 @@
+"""What an exchange asks of its tier: where one request should go next, and what to make of how that went."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, Generic, TypeVar
+
+from router.core.lease import Lease
+from router.core.record import Ending, Stickiness
+from router.core.request import Request
+from router.core.router import Router
+
+Place = TypeVar("Place")
+L = TypeVar("L", bound=Lease)
+
+
+class Dispatch(ABC, Generic[Place, L]):
+    """It is told of a lease's fate before that is released."""
+
+    router: Router[Any]
+    request: Request
+    to_leaves: bool  # If not, to servers.
+    stickiness: Stickiness | None = None  # Of the last choice.
+
+    @abstractmethod
+    def candidates(self) -> Sequence[Place]:
+        """The healthiest of the places that are left."""
+
+    @abstractmethod
+    def acquire(self, now: float, candidates: Sequence[Place], attempts_left: int) -> L | None:
+        """Chooses one. None makes the request wait."""
+
+    @abstractmethod
+    def on_unreachable(self, now: float, lease: L) -> None: ...
+
+    @abstractmethod
+    def on_failed(self, now: float, lease: L, *, replied: bool) -> None:
+        """With no reply, what broke may be a leaf and not its servers."""
+
+    def on_declined(self, now: float, lease: L) -> None:
+        """Only leaves decline."""
+
+    @abstractmethod
+    def has_stalled(self, now: float, lease: L, *, may_retry: bool) -> bool:
+        """Whether its upstream has long been silent, while somewhere else could take the request."""
+
+    @abstractmethod
+    def on_ended(self, now: float, lease: L | None, ending: Ending, attempts: int) -> None: ...

@@ -1,0 +1,220 @@
+"""One request's passage through a root or a leaf, as a state machine with no I/O.
+
+A driver tells the exchange what happened, and is told what to do next:
+
+    event                      in state              next
+    start                      NEW                   Send, Wait or Refuse
+    granted                    WAITING               Send, Refuse or Relay, through `wake`
+    unreachable, broke,        SENT                  Send or Wait, to try again. When nothing is left: Relay
+    failed, declined                                 the last failure that a server gave, or else Refuse
+    answered                   SENT                  Relay
+    first_token                RELAYING, once        -
+    ended                      any, once             the request's record
+
+An event in any other state raises. The chunks of a stream never come here. The exchange holds each attempt's
+lease until the next event that ends the attempt, so all counts return to zero as long as `ended` is called.
+It knows when to try again. Where is for its `Dispatch` to say, which is all that differs between the tiers.
+"""
+
+from collections.abc import Callable
+from enum import Enum
+from typing import Any
+
+from msgspec import Struct
+
+from router.core.dispatch import Dispatch
+from router.core.lease import Lease
+from router.core.record import Ending, Failure, Outcome, Record, Stickiness
+from router.protocol.refusal import Refusal, unavailable
+
+MAX_HOPS = 12  # Attempts, counting those that reached no server too.
+
+
+class Send(Struct, frozen=True, gc=False):
+    lease: Lease
+
+
+class Wait(Struct, frozen=True):
+    """Set the exchange's `wake`, which will be given the next action. It must only schedule that."""
+
+
+class Refuse(Struct, frozen=True):
+    refusal: Refusal
+
+
+class Relay(Struct, frozen=True):
+    """Give the client the last reply that was `answered`, `failed` or, if that was final, `declined`."""
+
+
+Action = Send | Wait | Refuse | Relay
+
+
+class State(Enum):
+    NEW = "new"
+    WAITING = "waiting"
+    SENT = "sent"
+    RELAYING = "relaying"
+    REFUSED = "refused"
+    ENDED = "ended"
+
+
+class IllegalEvent(RuntimeError):
+    pass
+
+
+def is_final_refusal(status: int) -> bool:
+    """Whether a leaf's refusal is of the request itself, so that any other leaf would say the same."""
+    return status in (400, 405, 413, 415, 422)
+
+
+class Exchange:
+    wake: Callable[[Action], object]
+    state = State.NEW
+    attempts = 0  # On servers.
+    stickiness: Stickiness | None = None
+    _lease: Lease | None = None
+    _failures: tuple[Failure, ...] = ()
+    _first_token_s: float | None = None
+    _has_reply = False  # A server's own failure says more than a refusal of ours could.
+    _owes_budget = False
+
+    def __init__(self, arrived_at: float, dispatch: Dispatch[Any, Any], request_id: str = "") -> None:
+        self.id, self.request = request_id, dispatch.request
+        self.cell = dispatch.router.cell  # That of the last attempt.
+        self._arrived_at, self._dispatch, self._router = arrived_at, dispatch, dispatch.router
+        self._router.in_flight += 1
+        self._router.budget.deposit()
+
+    def start(self, now: float) -> Action:
+        if self.state is not State.NEW:
+            raise self._illegal("start")
+        return self._try(now)
+
+    def granted(self, now: float) -> bool:
+        """Its turn has come. Returns whether that ended the wait."""
+        if self.state is not State.WAITING:
+            raise self._illegal("granted")
+        if isinstance(action := self._try(now), Wait):
+            return False
+        del self._router.waiters[self.granted]
+        self.wake(action)
+        return True
+
+    def unreachable(self, now: float, cause: str) -> Action:
+        """No connection could be made, so nothing was sent, and no attempt is spent."""
+        lease = self._sent("unreachable")
+        self._dispatch.on_unreachable(now, lease)
+        return self._try_again(now, Failure(lease.url, unreachable=cause))
+
+    def broke(self, now: float) -> Action:
+        """The upstream closed its connection, or was given up, with no reply worth having."""
+        lease = self._sent("broke")
+        self._dispatch.on_failed(now, lease, replied=False)
+        self.attempts, self._owes_budget = self.attempts + 1, True
+        return self._try_again(now, Failure(lease.url))
+
+    def failed(self, now: float, status: int, attempts: int = 1) -> Action:
+        """It replied with a failure. A leaf says how many servers it tried."""
+        lease = self._sent("failed")
+        self._dispatch.on_failed(now, lease, replied=True)
+        self.attempts, self._owes_budget, self._has_reply = self.attempts + attempts, True, True
+        return self._try_again(now, Failure(lease.url, status))
+
+    def declined(self, now: float, status: int) -> Action:
+        """A leaf refused it without trying a server."""
+        lease = self._sent("declined")
+        self._dispatch.on_declined(now, lease)
+        if not is_final_refusal(status):
+            return self._try_again(now, Failure(lease.url, status))
+        self.state = State.RELAYING
+        self._release(now)
+        return Relay()
+
+    def answered(self, now: float, attempts: int = 1, at_leaf: Stickiness | None = None) -> Action:
+        """The reply is to be the client's, so the request will not be tried again."""
+        self._sent("answered")
+        self.state, self.attempts = State.RELAYING, self.attempts + attempts
+        # Within the same cell, it is the leaf that knows whether the request found its cache.
+        if at_leaf and (at_leaf is Stickiness.STAYED or self.stickiness is not Stickiness.MOVED):
+            self.stickiness = at_leaf
+        return Relay()
+
+    def first_token(self, now: float) -> None:
+        if self.state is not State.RELAYING or self._first_token_s is not None:
+            raise self._illegal("first_token")
+        self._first_token_s = now - self._arrived_at
+        if self._lease:
+            self._lease.on_first_token(now)
+
+    def ended(self, now: float, ending: Ending) -> Record:
+        """A client may leave, or the router stop, in any state. Only a reply that is relayed can end well."""
+        state = self.state
+        if state is not State.RELAYING and (state is State.ENDED or ending.outcome is Outcome.OK):
+            raise self._illegal("ended")
+        if state is State.WAITING:
+            del self._router.waiters[self.granted]
+        self.state = State.ENDED
+        self._dispatch.on_ended(now, self._lease, ending, self.attempts)
+        self._router.in_flight -= 1
+        self._release(now)
+        return self.record(now, ending)
+
+    def has_stalled(self, now: float) -> bool:
+        """If so, the driver should close the connection, and call `broke`."""
+        may_retry = self.attempts + 1 < self.request.attempts
+        return self.state is State.SENT and self._dispatch.has_stalled(now, self._lease, may_retry=may_retry)
+
+    def record(self, now: float, ending: Ending | None = None) -> Record:
+        return Record(
+            self.id,
+            ending,
+            self.request,
+            self.cell,
+            self.attempts,
+            self._failures,
+            self.stickiness,
+            now - self._arrived_at,
+            self._first_token_s,
+        )
+
+    def _try_again(self, now: float, failure: Failure) -> Action:
+        self._failures += (failure,)
+        self._release(now)
+        return self._try(now)
+
+    def _try(self, now: float) -> Action:
+        candidates, left = self._dispatch.candidates(), self.request.attempts - self.attempts
+        if left <= 0 or len(self._failures) >= MAX_HOPS or not candidates:
+            return self._give_up()
+        if self._owes_budget and not self._router.budget.withdraw(now):
+            return self._give_up()
+        self._owes_budget = False
+        lease = self._lease = self._dispatch.acquire(now, candidates, left)
+        if lease is None:
+            self.state = State.WAITING
+            self._router.waiters[self.granted] = None
+            return Wait()
+        self.state, self.cell, self.stickiness = State.SENT, lease.cell, self._dispatch.stickiness
+        return Send(lease)
+
+    def _give_up(self) -> Action:
+        if self._has_reply:
+            self.state = State.RELAYING
+            return Relay()
+        self.state = State.REFUSED
+        if self.attempts and not self._dispatch.to_leaves:
+            return Refuse(Refusal(502, "server_failed", "The server closed its connection."))
+        return Refuse(unavailable())
+
+    def _release(self, now: float) -> None:
+        if lease := self._lease:
+            self._lease = None
+            lease.release(now, self._router.waiters)
+
+    def _sent(self, event: str) -> Lease:
+        if self.state is not State.SENT or self._lease is None:
+            raise self._illegal(event)
+        return self._lease
+
+    def _illegal(self, event: str) -> IllegalEvent:
+        return IllegalEvent(f"`{event}` cannot happen to an exchange that is {self.state.value}")

@@ -1,0 +1,59 @@
+"""What happened to a request. Every log line and metric about one is made from its record."""
+
+from enum import StrEnum
+from typing import NamedTuple
+
+from msgspec import Struct
+
+from router.core.request import Request
+
+
+class Outcome(StrEnum):
+    OK = "ok"
+    REJECTED = "rejected"  # The request's own fault, as with a 400.
+    FAILED = "failed"
+    ABANDONED = "abandoned"  # The client left.
+
+
+class Ending(Struct, frozen=True, gc=False):
+    outcome: Outcome = Outcome.ABANDONED
+    prompt_tokens: int | None = None
+    cached_tokens: int | None = None
+    output_tokens: int | None = None
+    streamed: bool = False
+    paced: bool = False  # The client read slowly, so the latency is not the server's.
+    token_events: int = 0  # What stands for `output_tokens` where a stream has no usage.
+    status: int = 0
+    refusal: str = ""  # Its code, if the router itself refused.
+
+
+class Stickiness(StrEnum):
+    NEW = "new"
+    STAYED = "stayed"
+    MOVED = "moved"
+
+    @staticmethod
+    def between(home: str | None, place: str) -> "Stickiness":
+        if home is None:
+            return Stickiness.NEW
+        return Stickiness.STAYED if home == place else Stickiness.MOVED
+
+
+class Failure(NamedTuple):
+    """An attempt that came to nothing."""
+
+    url: str
+    status: int = 0  # None came, if 0.
+    unreachable: str = ""  # Why no connection could be made, if none could.
+
+
+class Record(Struct, frozen=True, gc=False):
+    id: str
+    ending: Ending | None = None  # None while it is under way.
+    request: Request | None = None  # None if it was refused before it could be routed.
+    cell: str = ""
+    attempts: int = 0  # On servers.
+    failures: tuple[Failure, ...] = ()
+    stickiness: Stickiness | None = None
+    elapsed_s: float = 0.0
+    first_token_s: float | None = None

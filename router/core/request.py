@@ -1,0 +1,26 @@
+"""One request's facts. They are read from its body once, and a root sends them on in a header."""
+
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from router.protocol.bounds import Count, Positive
+from router.protocol.keys import Keys
+
+MAX_ATTEMPTS = 4  # On servers, across both tiers.
+
+
+class Request(Struct, frozen=True, omit_defaults=True):
+    model: str
+    tokens: Count = 0  # In the prompt, estimated.
+    keys: Keys | None = None
+    follows: int = 0  # The key of a stored response that it needs.
+    timed: bool = True  # Whether its latency says anything about load. That of tokenizing does not.
+    max_tokens: Count = 0  # The client's limit on the reply, if it gave one.
+
+    # A root sets the rest for each leaf that it tries.
+    size: Positive = 1.0  # See `model.sizes`.
+    origin: str = ""  # The root's cell,
+    cell: str = ""  # and the leaf's.
+    attempts: Annotated[int, Meta(ge=1, le=MAX_ATTEMPTS)] = MAX_ATTEMPTS
+    fallback: bool = False  # Whether the root has another cell to try.

@@ -1,0 +1,24 @@
+"""The limit on a router's retries."""
+
+
+class RetryBudget:
+    """Keeps retries from multiplying an overload: a fifth of the requests, and ten a second."""
+
+    _SIZE = 100.0
+    _PER_REQUEST = 0.2
+    _PER_S = 10.0
+
+    def __init__(self, now: float) -> None:
+        self._tokens = self._SIZE
+        self._refilled_at = now
+
+    def deposit(self) -> None:
+        self._tokens += self._PER_REQUEST
+
+    def withdraw(self, now: float) -> bool:
+        self._tokens = min(self._tokens + self._PER_S * (now - self._refilled_at), self._SIZE)
+        self._refilled_at = now
+        if self._tokens < 1:
+            return False
+        self._tokens -= 1
+        return True

@@ -1,0 +1,151 @@
+"""One upstream reply: held until it is known to be worth passing on, and then streamed to the client."""
+
+from collections.abc import Callable
+
+from router.core.record import Ending, Outcome
+from router.net.relay import headers
+from router.net.relay.downstream import Downstream
+from router.net.relay.upstream import HELD_BYTES, Reply
+from router.protocol.refusal import Refusal
+from router.protocol.reply import CODINGS, Document, Stream
+
+_CUT_SHORT = Refusal(500, "stream_broken", "The server's reply was cut short.")
+
+
+class HeldReply:
+    """It is made once the reply's head has come."""
+
+    _first = b""  # What the client is to get with the head.
+    _paced = _cut = _ended = False
+
+    def __init__(self, reply: Reply, *, hold_opening: bool) -> None:
+        self.reply = reply
+        coding = reply.fields.get(b"content-encoding", b"identity").lower()
+        compressed = coding in CODINGS
+        is_events = reply.fields.get(b"content-type", b"").lower().startswith(b"text/event-stream")
+        self.is_stream = is_events and (compressed or coding == b"identity")
+        self.parser: Stream | Document
+        if self.is_stream:
+            self.parser = Stream(compressed=compressed, hold=hold_opening and reply.status == 200)
+        else:
+            self.parser = Document(compressed=compressed)
+
+    @property
+    def status(self) -> int:
+        """The reply's status, or that of a failure inside it."""
+        return (
+            self.reply.status if self.reply.status >= 400 else self.parser.error_status or self.reply.status
+        )
+
+    @property
+    def has_failed(self) -> bool:
+        """Whether the fault is the server's, so that another server might do better."""
+        return (status := self.status) >= 500 or status == 429
+
+    @property
+    def is_usable(self) -> bool:
+        """Whether there is something to give the client."""
+        return not self.parser.holding and (bool(self._first) or (self.reply.complete and not self._cut))
+
+    async def hold(self) -> bytes:
+        """Waits for the first token, since vLLM answers while the request still queues.
+
+        It returns early with any keep-alive comments, and should then be called again. A short reply of a
+        known length is waited for whole, so that it can be retried if it breaks.
+        """
+        reply = self.reply
+        whole = not self.is_stream and (length := reply.length) is not None and length <= HELD_BYTES
+        while True:
+            data = self._passed(reply.take()) if reply.complete or not whole else b""
+            if not self.parser.holding and (data or reply.ended):
+                self._first = data
+                return b""
+            if reply.ended or self.parser.damaged:
+                return b""
+            reply.resume()
+            if data:
+                return data
+            await reply.progress()
+
+    def head_lines(self) -> bytes:
+        lines = headers.to_client(
+            self.reply.headers, self.reply.fields.get(b"connection"), is_stream=self.is_stream
+        )
+        return lines + b"x-accel-buffering: no\r\n" if self.is_stream else lines
+
+    async def deliver(self, client: Downstream, own_lines: bytes, on_bytes: Callable[[], None]) -> None:
+        """`on_bytes` is called for the rest of the reply, each time before the client is given more."""
+        reply, first, self._first = self.reply, self._first, b""
+        if client.has_begun and not (self.is_stream and reply.status == 200):
+            # It was promised a stream, when another server's comments went ahead.
+            message = self.parser.error_message or "The server did not answer with a stream."
+            self._cut = reply.status < 400
+            client.finish(
+                Refusal(502 if self._cut else reply.status, "server_refused", message).event(client.path)
+            )
+        elif client.has_begun:
+            client.relay(first)
+            await self._pump(client, on_bytes)
+        elif self._ended and not self._cut:
+            client.begin(reply.status, self.head_lines() + own_lines, len(first), first)
+        else:
+            length = None if self.is_stream else reply.length
+            client.begin(reply.status, self.head_lines() + own_lines, length, first)
+            await self._pump(client, on_bytes)
+
+    def ending(self) -> Ending:
+        """How it went. A client may hang up as soon as it has the last event, and that is a success."""
+        parser = self.parser
+        if self._cut or self.has_failed:
+            outcome = Outcome.FAILED
+        elif self.status >= 400:
+            outcome = Outcome.REJECTED
+        else:
+            outcome = Outcome.OK if self.reply.complete or parser.finished else Outcome.ABANDONED
+        return Ending(outcome, *parser.usage, self.is_stream, self._paced, parser.tokens, self.reply.status)
+
+    async def _pump(self, client: Downstream, on_bytes: Callable[[], None]) -> None:
+        """Chunks go from socket to socket without waking this task, which only serves backpressure."""
+        reply, parser = self.reply, self.parser
+
+        def sink(data: bytes) -> None:
+            data = self._passed(data) if reply.complete else parser.feed(data)
+            on_bytes()
+            client.relay(data)
+            if client.is_full:
+                self._paced = True
+                reply.pause()
+
+        sink(reply.take())
+        reply.sink = sink
+        try:
+            while not reply.ended:
+                if reply.paused:
+                    await client.wait_for_room()
+                    reply.resume()
+                else:
+                    await reply.progress()
+        except BaseException:
+            client.cut()
+            raise
+        finally:
+            reply.sink = None
+        last = self._passed(b"")
+        on_bytes()
+        self._cut = (self._cut or not reply.complete) and not parser.finished
+        if self._cut and not self.is_stream:
+            client.cut()
+        else:
+            client.finish(_CUT_SHORT.event(client.path) if self._cut else last)
+
+    def _passed(self, data: bytes) -> bytes:
+        """What to pass on, now that these bytes have come."""
+        reply, parser = self.reply, self.parser
+        data = parser.feed(data)
+        if not reply.complete or self._ended:
+            return data
+        self._ended, last = True, parser.end()
+        # With no framing, only a last event shows a stream whole.
+        doubtful = self.is_stream and (parser.damaged or not reply.framed)
+        self._cut = doubtful and not parser.finished and not parser.error_status
+        return data if self._cut else data + last

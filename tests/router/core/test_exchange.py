@@ -1,0 +1,247 @@
+"""The exchange, at both tiers: what it does after each event, and that its counts return to zero."""
+
+from collections import Counter
+
+import pytest
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
+
+from router.core.exchange import Exchange, IllegalEvent, Refuse, Relay, Send, State, Wait
+from router.core.record import Ending, Failure, Outcome
+from router.core.request import MAX_ATTEMPTS, Request
+from router.protocol.keys import Keys
+from tests.support.cores import (
+    CARDS,
+    Rationed,
+    abandon,
+    exchange_at,
+    finish,
+    first_token,
+    leaf_with,
+    lease_of,
+    poll,
+    report,
+    root_with,
+    start,
+)
+
+EVENTS = {
+    "start": (),
+    "granted": (),
+    "unreachable": ("refused",),
+    "broke": (),
+    "failed": (500,),
+    "declined": (503,),
+    "answered": (),
+    "first_token": (),
+}
+LEGAL = {
+    State.NEW: {"start"},
+    State.WAITING: {"granted"},
+    State.SENT: {"unreachable", "broke", "failed", "declined", "answered"},
+    State.RELAYING: {"first_token"},
+    State.REFUSED: set(),
+    State.ENDED: set(),
+}
+
+
+def root_of(cells):
+    root = root_with(cells)
+    for cell in cells:
+        report(root, 1, cell)
+    return root
+
+
+def rationed(leaf, now=1.0, request=None):
+    """An exchange that may have to wait, its first action, and the list of those that wake it."""
+    exchange, woken = Exchange(now, Rationed(now, leaf, request or Request("m"))), []
+    exchange.wake = woken.append
+    return exchange, exchange.start(now), woken
+
+
+def in_state(state):
+    leaf = leaf_with(1)
+    if state is State.WAITING:
+        start(leaf)
+        return rationed(leaf)[0]
+    exchange = exchange_at(leaf, 1)
+    steps = {State.SENT: [], State.RELAYING: ["answered"], State.REFUSED: ["broke"], State.ENDED: []}
+    for event in ["start", *steps[state]] if state in steps else []:
+        getattr(exchange, event)(1)
+    if state is State.ENDED:
+        abandon(exchange, 1)
+    assert exchange.state is state
+    return exchange
+
+
+@pytest.mark.parametrize("state", State)
+def test_an_event_that_cannot_happen_raises_and_changes_nothing(state):
+    exchange = in_state(state)
+    for event in EVENTS.keys() - LEGAL[state]:
+        with pytest.raises(
+            IllegalEvent, match=f"`{event}` cannot happen to an exchange that is {state.value}"
+        ):
+            getattr(exchange, event)(2, *EVENTS[event])
+    if state is not State.RELAYING:
+        with pytest.raises(IllegalEvent):
+            exchange.ended(2, Ending(Outcome.OK))
+    assert exchange.state is state
+
+
+def test_a_lease_is_released_once_and_a_first_token_comes_once():
+    exchange, lease = start(leaf := leaf_with(1))
+    first_token(exchange, 2)
+    with pytest.raises(IllegalEvent):
+        exchange.first_token(3)
+    finish(exchange, 3)
+    with pytest.raises(RuntimeError, match="released twice"):
+        lease.release(3, leaf.waiters)
+    assert lease.server.rif == 0
+
+
+def test_the_record_tells_what_happened_and_cannot_be_changed():
+    exchange, one = start(leaf_with(3), 1, Request("m", 900))
+    two = lease_of(exchange.unreachable(1.5, "no route"))
+    exchange.failed(2, 503)
+    first_token(exchange, 3)
+    record = finish(exchange, 5, output_tokens=7)
+    assert record.failures == (Failure(one.url, unreachable="no route"), Failure(two.url, 503))
+    assert (record.attempts, record.first_token_s, record.elapsed_s, record.cell) == (2, 2, 4, "home")
+    assert (record.request.tokens, record.ending.output_tokens) == (900, 7)
+    with pytest.raises(AttributeError):
+        record.attempts = 1
+
+
+@pytest.mark.parametrize(
+    ("router", "events", "status"),
+    [
+        (leaf_with(2), ["broke", "broke"], 502),
+        (leaf_with(2), ["unreachable", "unreachable"], 503),
+        (leaf_with(2), ["failed", "broke"], None),
+        (leaf_with(9), ["failed"] * MAX_ATTEMPTS, None),
+        (root_of("a"), ["broke"] * 3, 503),
+        (root_of("ab"), ["declined"] * 6, 503),
+        (root_of("ab"), ["failed", "failed"], None),
+    ],
+)
+def test_when_nothing_is_left_the_client_gets_a_servers_own_failure_or_else_a_refusal(router, events, status):
+    exchange, _ = start(router)
+    *earlier, last = [getattr(exchange, event)(1, *EVENTS[event]) for event in events]
+    assert all(isinstance(action, Send) for action in earlier)
+    assert last == Relay() if status is None else last.refusal.status == status
+
+
+def test_a_leafs_refusal_of_the_request_itself_is_final_and_blames_nobody():
+    exchange, lease = start(root_of("ab"))
+    assert exchange.declined(1, 413) == Relay()
+    assert (exchange.attempts, lease.pool.in_flight, lease.pool.errors.at(1)) == (0, 0, 0)
+
+
+def test_a_release_grants_the_oldest_waiter_that_has_not_left():
+    leaf = leaf_with(1)
+    (holder, *_), (leaver, _, never), (second, action, woken), (_, _, later) = (
+        rationed(leaf) for _ in range(4)
+    )
+    assert action == Wait()
+    abandon(leaver, 2)
+    assert not woken
+    finish(holder, 3)
+    assert (lease_of(woken[0]).sent_at, second.state, never, later) == (3, State.SENT, [], [])
+
+
+def test_a_waiter_whose_servers_have_gone_is_refused_at_the_next_poll():
+    leaf = leaf_with(1)
+    rationed(leaf)
+    _, _, woken = rationed(leaf)
+    leaf.members.on_down(2, leaf.members.servers["s0"])
+    poll(leaf, 2)
+    assert isinstance(woken[0], Refuse) and not leaf.waiters
+
+
+class Counts(RuleBasedStateMachine):
+    """Exchanges at both tiers take any legal events, in any order, while the fleet changes under them."""
+
+    def __init__(self):
+        super().__init__()
+        self.leaf, self.root, self.now = leaf_with(3), root_of("ab"), 2.0
+        self.leases = {}  # Each exchange's, if it holds one.
+        self.ever = []
+
+    def act(self, exchange, action):
+        if isinstance(action, Send):
+            self.ever.append(action.lease)
+        self.leases[exchange] = lease_of(action)
+
+    @rule(
+        kind=st.sampled_from(["root", "leaf", "rationed"]), tokens=st.integers(0, 5000), key=st.integers(1, 3)
+    )
+    def arrive(self, kind, tokens, key):
+        request = Request("m", tokens, Keys([(key, tokens)]))
+        if kind == "rationed" and self.leaf.members.pools:
+            exchange = Exchange(self.now, Rationed(self.now, self.leaf, request))
+        elif kind == "root" or self.leaf.members.pools:
+            exchange = exchange_at(self.root if kind == "root" else self.leaf, self.now, request)
+        else:
+            return
+        exchange.wake = lambda action: self.act(exchange, action)
+        self.act(exchange, exchange.start(self.now))
+
+    @precondition(lambda self: self.leases)
+    @rule(data=st.data(), status=st.sampled_from([413, 503]))
+    def proceed(self, data, status):
+        exchange = [*self.leases][data.draw(st.integers(0, len(self.leases) - 1))]
+        events = sorted(LEGAL[exchange.state] - {"granted"})
+        if exchange.record(self.now).first_token_s is not None:
+            events = []
+        outcomes = [*Outcome] if exchange.state is State.RELAYING else [Outcome.ABANDONED, Outcome.FAILED]
+        event = data.draw(st.sampled_from(events + outcomes))
+        if isinstance(event, Outcome):
+            del self.leases[exchange]
+            exchange.ended(self.now, Ending(event, streamed=True))
+        elif event in ("answered", "first_token"):
+            getattr(exchange, event)(self.now)
+        else:
+            self.act(
+                exchange,
+                getattr(exchange, event)(self.now, *([status] if event == "declined" else EVENTS[event])),
+            )
+        assert exchange.attempts <= MAX_ATTEMPTS
+
+    @rule(urls=st.sets(st.sampled_from(["s0", "s1", "s2", "s3"])), seconds=st.floats(0, 3))
+    def change(self, urls, seconds):
+        self.now += seconds
+        self.leaf.configure(self.now, self.leaf.settings, urls)
+        for url in sorted(urls):
+            self.leaf.members.on_models(self.now, self.leaf.members.servers[url], CARDS)
+            self.leaf.members.on_alive(self.now, self.leaf.members.servers[url])
+        poll(self.leaf, self.now)
+        report(self.root, self.now, "a", servers=len(urls))
+
+    @invariant()
+    def each_count_is_the_leases_that_hold_it(self):
+        leases = [lease for lease in self.leases.values() if lease]
+        held = Counter(lease.url for lease in leases)
+        assert self.leaf.in_flight + self.root.in_flight == len(self.leases)
+        assert len(self.leaf.waiters) == sum(exchange.state is State.WAITING for exchange in self.leases)
+        for url, server in self.leaf.members.servers.items():
+            waiting = sum(lease.waiting for lease in leases if lease.url == url)
+            assert (server.rif, server.waiting) == (held[url], waiting)
+        for pool in self.leaf.members.pools.values():
+            assert pool.group.rif == sum(held[server.name] for server in pool.group.ready)
+        for name, cell in self.root.cells.items():
+            assert cell.leaves[name].in_flight == cell.pools["m"].in_flight == held[name]
+            assert len(cell.pools["m"]._unseen) <= held[name]
+
+    def teardown(self):
+        while self.leases:
+            abandon(self.leases.popitem()[0], self.now)
+        self.each_count_is_the_leases_that_hold_it()
+        assert not self.leaf.suspicions
+        for lease in self.ever:
+            if lease.cell == "home":  # Of servers and models that have gone, too.
+                assert not any(
+                    [lease.server.rif, lease.server.waiting, lease.server.bounced, lease.stats.running]
+                )
+
+
+TestCounts = Counts.TestCase
