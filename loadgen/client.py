@@ -6,8 +6,9 @@ import httpx
 
 from loadgen.access import new_client
 from loadgen.plan import base_url
-from loadgen.records import Record, printable
+from loadgen.records import Record
 from loadgen.stream import Failure, Reply, error_message
+from loadgen.text import printable
 
 MAX_IDLE_CONNECTIONS = 256
 MAX_ERROR_BYTES = 1 << 16

@@ -16,7 +16,8 @@ from msgspec.structs import replace
 
 from loadgen.access import CONNECT_TIMEOUT_S, client_headers, new_client
 from loadgen.plan import TRACE, LoadError, LoadPlan, Origin, Trace, base_url, check_plan
-from loadgen.records import Run, printable
+from loadgen.records import Run
+from loadgen.text import printable
 from loadgen.traces.files import trace_sha256
 from loadgen.traces.replay import measure
 

@@ -14,6 +14,7 @@ import msgspec
 from msgspec import Struct
 
 from loadgen.plan import LoadError, LoadPlan
+from loadgen.text import printable
 
 VERSION = 1
 RUN_FILE = "run.json"
@@ -121,11 +122,6 @@ def write_whole(path: Path, content: bytes) -> None:
     draft = path.with_name(f".{path.name}.part")
     draft.write_bytes(content)
     draft.replace(path)
-
-
-def printable(text: str) -> str:
-    """One line, with nothing that a terminal would obey."""
-    return text if text.isprintable() else "".join(char if char.isprintable() else " " for char in text)
 
 
 def unquoted(cell: str) -> str:

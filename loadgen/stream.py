@@ -6,7 +6,7 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
-from loadgen.records import printable
+from loadgen.text import printable
 
 MAX_LINE_BYTES = 1 << 20
 MAX_DETAIL_CHARS = 300

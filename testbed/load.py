@@ -23,7 +23,8 @@ from msgspec.structs import replace
 from loadgen.messages import SUPERVISOR_FD, Order, Progress
 from loadgen.plan import LoadError, LoadPlan, Origin
 from loadgen.prepare import prepare
-from loadgen.records import REPORT_FILE, RUN_FILE, printable
+from loadgen.records import REPORT_FILE, RUN_FILE
+from loadgen.text import printable
 from testbed.errors import RunError, user_errors
 from testbed.run.folder import new_folder, write_report
 from testbed.run.progress import progress_line

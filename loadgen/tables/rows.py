@@ -17,7 +17,7 @@ from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple, TypeVar
 
-from loadgen.records import printable
+from loadgen.text import printable
 
 T = TypeVar("T")
 

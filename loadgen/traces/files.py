@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 
 from loadgen.plan import LoadError, Trace
-from loadgen.records import printable
+from loadgen.text import printable
 
 
 def trace_files(path: Path) -> list[Path]:

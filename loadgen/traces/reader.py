@@ -5,7 +5,7 @@ from pathlib import Path
 from msgspec import Struct
 
 from loadgen.plan import LoadError, Trace
-from loadgen.records import printable
+from loadgen.text import printable
 from loadgen.traces.request import MAX_TIME_US
 from loadgen.traces.table import TableReader
 from loadgen.traces.weka import SessionReader, holds_sessions

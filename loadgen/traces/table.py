@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from loadgen.plan import LoadError
-from loadgen.records import printable
 from loadgen.tables.rows import Broken, Row, key, rows, skipped_note
 from loadgen.tables.spelling import Spelling
+from loadgen.text import printable
 from loadgen.traces.formats import BLOCKS, CHAT, COLUMNS, PARENT, SESSION, TIME, Format, format_of, mismatch
 from loadgen.traces.request import MAX_TIME_US, MAX_TOKENS, Request
 

@@ -12,7 +12,8 @@ import msgspec
 import typer
 
 from loadgen.plan import MAX_SCALE, LoadError, base_url
-from loadgen.records import pretty_json, printable, write_whole
+from loadgen.records import pretty_json, write_whole
+from loadgen.text import printable
 from loadgen.workloads import mean_lengths
 from router.config.descriptors import raise_descriptor_limit
 from router.config.document import ConfigError

@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from loadgen.records import printable
+from loadgen.text import printable
 from router.config.document import ConfigError
 from testbed.errors import user_errors
 from testbed.hardware.profile import Profile, load_profile, shipped_names

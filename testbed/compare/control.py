@@ -12,8 +12,8 @@ from pathlib import Path
 import httpx
 import msgspec
 
-from loadgen.records import printable
 from loadgen.stream import error_message
+from loadgen.text import printable
 from router.config.secrets import Secrets, Tls
 from router.core.settings import PolicyOverride
 from router.core.status import Status

@@ -10,11 +10,8 @@ import math
 import statistics
 from collections.abc import Callable, Sequence
 
-from scipy.special import stdtrit
-
 from testbed.compare.record import Change, Estimate
-
-CONFIDENCE = 0.95
+from testbed.confidence import margin_of
 
 
 def estimate(values: Sequence[float], *, is_share: bool = False) -> Estimate:
@@ -31,8 +28,7 @@ def change(values: Sequence[float], others: Sequence[float]) -> Change:
 
 
 def _interval(values: Sequence[float], undo: Callable[[float], float]) -> Estimate:
-    mean, count = statistics.fmean(values), len(values)
-    if count < 2:
+    mean, margin = statistics.fmean(values), margin_of(values)
+    if margin is None:
         return Estimate(round(undo(mean), 6))
-    margin = float(stdtrit(count - 1, (1 + CONFIDENCE) / 2)) * statistics.stdev(values) / math.sqrt(count)
     return Estimate(*(round(undo(value), 6) for value in (mean, mean - margin, mean + margin)))

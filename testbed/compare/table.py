@@ -8,7 +8,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from loadgen.records import pretty_json, printable
+from loadgen.records import pretty_json
+from loadgen.text import printable
 from testbed.compare import formatting
 from testbed.compare.figures import metrics_of
 from testbed.compare.record import Comparison

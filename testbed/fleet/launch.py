@@ -12,7 +12,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from loadgen.records import printable
+from loadgen.text import printable
 from router.config.document import ConfigError
 from router.config.secrets import Secrets
 from router.core.policy import Policy

@@ -14,9 +14,9 @@ import msgspec
 from prometheus_client.parser import text_string_to_metric_families
 
 from loadgen.prompts import words
-from loadgen.records import printable
 from loadgen.sessions import SHORTEST, Lengths, clipped_turn, rounded_turn
 from loadgen.stream import Failure, Reply, error_message
+from loadgen.text import printable
 from loadgen.workloads import mean_lengths
 from router.config.secrets import Secrets, Tls
 from router.core.catalog import Card

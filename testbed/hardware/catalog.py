@@ -11,7 +11,7 @@ from typing import Annotated
 import numpy as np
 import typer
 
-from loadgen.records import printable
+from loadgen.text import printable
 from servers.timing import COSTS, Timing
 from testbed.errors import UserError
 from testbed.hardware.fitting import ClosedLoop, Fit, Work, fit_costs

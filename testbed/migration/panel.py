@@ -8,9 +8,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from loadgen.records import printable
 from loadgen.tables.rows import Broken, Columns, Row, key, rows
 from loadgen.tables.spelling import Spelling
+from loadgen.text import printable
 from testbed.errors import UserError
 
 _REQUIRED = ("endpoint", "period", "rps")

@@ -9,7 +9,8 @@ from rich.live import Live
 from rich.text import Text
 
 from loadgen.messages import Progress
-from loadgen.records import Run, printable
+from loadgen.records import Run
+from loadgen.text import printable
 from testbed.run.formatting import rate
 
 LOG_INTERVAL_S = 10.0

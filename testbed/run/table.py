@@ -8,7 +8,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from loadgen.records import pretty_json, printable
+from loadgen.records import pretty_json
+from loadgen.text import printable
 from testbed.run.formatting import EMULATED, answer, duration, percent, subject
 from testbed.run.summary import Group, Summary
 

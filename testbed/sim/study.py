@@ -1,29 +1,26 @@
 """Runs every contender on every scenario, and compares each with the reference.
 
-A finished run is kept as a small file, so a study that is stopped resumes. The file's name is a hash of all
-that decides the run, the source code included, so a result is never reused after the routers have changed.
+A finished run is kept on disk, so a study that is stopped resumes. It is known by a digest of all that
+decides the run, the source code included, so a result is never reused after the routers have changed.
 """
 
 import hashlib
-import math
-import os
 import statistics
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
 import msgspec
-from joblib import Parallel, delayed
+from joblib import Memory, Parallel, delayed
 from msgspec import Struct
 from msgspec.structs import asdict, replace
-from scipy.special import stdtrit
 
 from loadgen.plan import LoadError
 from loadgen.traces.files import trace_files
 from router.core.policy import COSTS, Policy
 from router.core.settings import Settings
+from testbed.confidence import margin_of
 from testbed.errors import UserError, user_errors
 from testbed.sim.baselines import Baseline
 from testbed.sim.experiments import Case
@@ -32,7 +29,6 @@ from testbed.sim.scenario import Scenario, floor_s
 from testbed.sim.tally import Figures, Result
 
 _SOURCES = ("router.core", "router.protocol", "testbed.sim", "loadgen", "servers")
-_CONFIDENCE = 0.95
 
 
 class Run(Struct, frozen=True):
@@ -41,12 +37,12 @@ class Run(Struct, frozen=True):
     seed: int
 
     @property
-    def file_name(self) -> str:
+    def digest(self) -> str:
         digest = hashlib.sha256(_source_hash() + msgspec.json.encode(self))
         if (plan := self.scenario.plan) and plan.trace:
             for path in trace_files(Path(plan.trace.path)):
                 digest.update(b"%d" % path.stat().st_mtime_ns)
-        return digest.hexdigest()[:32] + ".json"
+        return digest.hexdigest()
 
 
 class Sample(Struct, frozen=True):
@@ -93,15 +89,16 @@ class Comparison(Struct, frozen=True):
 def run_all(
     samples: Sequence[Sample], store: Path, jobs: int, progress: Callable[[int, int], None]
 ) -> dict[str, Result]:
-    """The result of every run of the samples, by its file's name."""
-    runs = {run.file_name: run for s in samples for name in s.case.contenders for run in s.runs(name)}
-    results = {name: result for name in runs if (result := _load(store / name))}
+    """The result of every run of the samples, by its digest."""
+    runs = {run.digest: run for s in samples for name in s.case.contenders for run in s.runs(name)}
+    finish = Memory(store, verbose=0).cache(_finish, ignore=["run"])
     # The longest go first, so that none is left to run alone at the end.
-    names = sorted(runs.keys() - results.keys(), key=lambda name: (-_requests(runs[name]), name))
-    progress(len(results), len(runs))
+    digests = sorted(runs, key=lambda digest: (-_requests(runs[digest]), digest))
+    results: dict[str, Result] = {}
+    progress(0, len(runs))
     parallel = Parallel(n_jobs=jobs, return_as="generator_unordered", batch_size=1)
-    for name, result in parallel(delayed(_finish)(runs[name], store / name) for name in names):
-        results[name] = result
+    for digest, result in parallel(delayed(finish)(digest, runs[digest]) for digest in digests):
+        results[digest] = result
         progress(len(results), len(runs))
     return results
 
@@ -111,7 +108,7 @@ def compare(samples: Sequence[Sample], results: dict[str, Result]) -> Comparison
 
     def measured(contender: str, measure: Callable[[Result], float]) -> list[float]:
         """For each sample, the mean over its trials."""
-        return [statistics.fmean(measure(results[r.file_name]) for r in s.runs(contender)) for s in samples]
+        return [statistics.fmean(measure(results[r.digest]) for r in s.runs(contender)) for s in samples]
 
     def relative(contender: str, measure: Callable[[Result], float]) -> list[float]:
         pairs = zip(measured(contender, measure), measured(reference, measure), strict=True)
@@ -121,15 +118,15 @@ def compare(samples: Sequence[Sample], results: dict[str, Result]) -> Comparison
         means = relative(contender, lambda result: result.mean_s)
         p90s = relative(contender, lambda result: result.p90_s)
         errors = measured(contender, _error_rate)
-        runs = [results[run.file_name] for sample in samples for run in sample.runs(contender)]
+        runs = [results[run.digest] for sample in samples for run in sample.runs(contender)]
         names = sorted({name for run in runs for name in run.workloads})
         return Score(
             **asdict(_averaged(runs)),
             mean=statistics.fmean(means),
             p90=statistics.fmean(p90s),
-            mean_ci=_half_interval(means),
-            p90_ci=_half_interval(p90s),
-            errors_ci=_half_interval(errors),
+            mean_ci=margin_of(means),
+            p90_ci=margin_of(p90s),
+            errors_ci=margin_of(errors),
             workloads={n: _averaged([run.workloads[n] for run in runs if n in run.workloads]) for n in names},
         )
 
@@ -161,31 +158,13 @@ def _reads_models(settings: Settings | Baseline) -> bool:
     return settings.policy is Policy.AUTO or COSTS[settings.policy].is_modelled or settings.affinity
 
 
-def _half_interval(values: Sequence[float]) -> float | None:
-    """By Student's t."""
-    if len(values) < 2:
-        return None
-    t = float(stdtrit(len(values) - 1, (1 + _CONFIDENCE) / 2))
-    return t * statistics.stdev(values) / math.sqrt(len(values))
-
-
 def _requests(run: Run) -> float:
     return run.scenario.demand_rps * run.scenario.duration_s
 
 
-def _finish(run: Run, path: Path) -> tuple[str, Result]:
+def _finish(digest: str, run: Run) -> tuple[str, Result]:
     with user_errors(LoadError):
-        result = simulate(run.scenario, run.settings, run.seed)
-    unfinished = path.with_suffix(f".{os.getpid()}.tmp")
-    unfinished.write_bytes(msgspec.json.encode(result))
-    unfinished.replace(path)
-    return path.name, result
-
-
-def _load(path: Path) -> Result | None:
-    with suppress(OSError, msgspec.DecodeError, UnicodeDecodeError):
-        return msgspec.json.decode(path.read_bytes(), type=Result)
-    return None
+        return digest, simulate(run.scenario, run.settings, run.seed)
 
 
 @cache

@@ -5,7 +5,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from loadgen.records import printable
+from loadgen.text import printable
 from testbed.run.formatting import duration
 from testbed.run.table import PIPE_WIDTH
 from testbed.sim.study import Comparison, WorkloadScore

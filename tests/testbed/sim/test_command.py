@@ -54,7 +54,7 @@ def test_a_sweep_prints_a_list(dlb):
 def test_a_study_resumes_and_runs_again_only_what_is_missing_or_damaged(dlb, tmp_path, monkeypatch):
     arguments, runs, simulate = ("burst", *TINY, "--policy", "auto"), [], study.simulate
     table = dlb(*arguments)[1]
-    missing, damaged, *_ = (tmp_path / "runs/simulations/finished").iterdir()
+    missing, damaged, *_ = (tmp_path / "runs/simulations/finished").rglob("output.pkl")
     missing.unlink(), damaged.write_bytes(b'{"\xff')
     monkeypatch.setattr(study, "simulate", lambda *run: runs.append(run) or simulate(*run))
     assert dlb(*arguments)[1] == table and "+/-" in table and len(runs) == 2
