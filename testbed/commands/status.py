@@ -1,7 +1,6 @@
+import asyncio
 import sys
 import time
-import urllib.error
-import urllib.request
 from pathlib import Path
 from typing import Annotated
 
@@ -14,7 +13,8 @@ from router.config.address import Address
 from router.config.document import ConfigError
 from router.config.secrets import Secrets, Tls
 from router.core.status import Status
-from testbed.errors import RunError, UserError, user_errors
+from testbed.errors import UserError, user_errors
+from testbed.router_client import RouterClient, RouterError
 from testbed.status import render
 
 _REFRESH_S = 0.5
@@ -43,13 +43,8 @@ def command(
     """
     with user_errors(ValueError, ConfigError):
         address, key = Address.parse(url), Secrets.read().admin.first
-        tls = Tls(tls_cert, tls_key, tls_ca).for_upstreams()
-    opener = urllib.request.build_opener(urllib.request.HTTPSHandler(context=tls))
-    request = urllib.request.Request(f"{address.url}/dlb/status")
-    if key:
-        request.add_unredirected_header("Authorization", f"Bearer {key}")
-
-    page, status = _fetch(opener, request)
+        client = RouterClient(key, _TIMEOUT_S, Tls(tls_cert, tls_key, tls_ca).for_upstreams())
+    status, page = _fetch(client, address.url)
     console = Console()
     if as_json:
         sys.stdout.buffer.write(msgspec.json.format(page) + b"\n")
@@ -59,20 +54,11 @@ def command(
         with Live(render(status), console=console, auto_refresh=False) as live:
             while True:
                 time.sleep(_REFRESH_S)
-                live.update(render(_fetch(opener, request)[1]), refresh=True)
+                live.update(render(_fetch(client, address.url)[0]), refresh=True)
 
 
-def _fetch(opener: urllib.request.OpenerDirector, request: urllib.request.Request) -> tuple[bytes, Status]:
-    url = request.full_url
+def _fetch(client: RouterClient, url: str) -> tuple[Status, bytes]:
     try:
-        with opener.open(request, timeout=_TIMEOUT_S) as reply:
-            page = reply.read()
-        return page, msgspec.json.decode(page, type=Status)
-    except urllib.error.HTTPError as error:
-        if error.code in (401, 403):
-            raise UserError(f"{url} needs the admin key: set DLB_ADMIN_KEY, here and on the router") from None
-        raise UserError(f"{url} answered {error.code}: give a router, or its --admin-listen port") from None
-    except OSError as error:
-        raise UserError(f"cannot reach {url}: {getattr(error, 'reason', error)}") from None
-    except msgspec.DecodeError:
-        raise RunError(f"{url} did not answer with a router's status") from None
+        return asyncio.run(client.status_page(url))
+    except RouterError as error:
+        raise error if error.status == 200 else UserError(str(error)) from None

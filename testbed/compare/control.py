@@ -3,22 +3,20 @@
 The override expires by itself, so a comparison that dies leaves no policy behind for long.
 """
 
-import os
+import asyncio
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from collections.abc import Sequence
+from contextlib import suppress
 
-import httpx
 import msgspec
 
-from loadgen.stream import error_message
 from loadgen.text import printable
-from router.config.secrets import Secrets, Tls
+from router.config.secrets import Secrets
 from router.core.settings import PolicyOverride
 from router.core.status import Status
 from testbed.compare.contender import Contender
 from testbed.errors import RunError, UserError
+from testbed.router_client import RouterClient
 
 MAX_TTL_S = 86_400
 PATIENCE_S = 30.0
@@ -29,15 +27,12 @@ _TIMEOUT_S = 10.0
 class Control:
     """Each URL is a root's, or its admin port's. The other roots of its cell hear from it."""
 
-    def __init__(self, urls: Sequence[str], http: httpx.Client) -> None:
+    def __init__(self, urls: Sequence[str], client: RouterClient | None = None) -> None:
         self.urls = urls
-        self._http = http
+        self._client = client or RouterClient(Secrets.read().admin.first, _TIMEOUT_S)
 
     def status(self, url: str) -> Status:
-        try:
-            return msgspec.json.decode(self._ask("GET", f"{url}/dlb/status"), type=Status)
-        except (msgspec.DecodeError, UnicodeError):
-            raise RunError(f"{url}/dlb/status did not answer as a router does") from None
+        return asyncio.run(self._client.status(url))
 
     def impose(self, contender: Contender, ttl_s: float) -> None:
         """Returns once every root has applied it."""
@@ -45,7 +40,7 @@ class Control:
             PolicyOverride(min(ttl_s, MAX_TTL_S), contender.policy, contender.affinity)
         )
         for url in self.urls:
-            self._ask("PUT", f"{url}/dlb/override", override)
+            asyncio.run(self._client.ask("PUT", f"{url}/dlb/override", override))
         self.confirm(contender)
 
     def confirm(self, contender: Contender) -> None:
@@ -61,36 +56,9 @@ class Control:
         untold = list(self.urls)
         for url in self.urls:
             with suppress(RunError):
-                self._ask("DELETE", f"{url}/dlb/override")
+                asyncio.run(self._client.ask("DELETE", f"{url}/dlb/override"))
                 untold.remove(url)
         return untold
-
-    def _ask(self, method: str, url: str, body: bytes | None = None) -> bytes:
-        try:
-            reply = self._http.request(method, url, content=body)
-        except (httpx.HTTPError, httpx.InvalidURL, UnicodeError) as error:
-            raise RunError(f"no answer from {url}: {printable(str(error))}") from None
-        if reply.status_code in (401, 403):
-            raise RunError(f"{url} answered {reply.status_code}: put the admin key in DLB_ADMIN_KEY")
-        if reply.status_code == 404:
-            raise RunError(f"{url} answered 404: if the root has --admin-listen, give that port with --admin")
-        if not reply.is_success:
-            raise RunError(
-                f"{url} answered {reply.status_code}: {printable(error_message(reply.content))[:300]}"
-            )
-        return reply.content
-
-
-@contextmanager
-def controlling(urls: Sequence[str]) -> Iterator[Control]:
-    key, ca = Secrets.read().admin.first, os.environ.get("DLB_TLS_CA")
-    with httpx.Client(
-        headers={"authorization": f"Bearer {key}"} if key else None,
-        verify=Tls(ca=Path(ca) if ca else None).for_upstreams(),
-        timeout=_TIMEOUT_S,
-        trust_env=False,
-    ) as http:
-        yield Control(urls, http)
 
 
 def check_root(control: Control, url: str, cell: str) -> None:

@@ -11,7 +11,7 @@ from loadgen.records import RUN_FILE
 from router.config.document import ConfigError, unknown
 from router.core.policy import Policy
 from testbed.compare.contender import Contender
-from testbed.compare.control import Control, check_root, controlling
+from testbed.compare.control import Control, check_root
 from testbed.compare.cpu_pressure import CpuWatch
 from testbed.compare.record import CpuPressure
 from testbed.errors import UserError, user_errors
@@ -73,8 +73,8 @@ def local_target(choices: Choices, contenders: Sequence[Contender], out: Path | 
     with launch(choices, out) as (fleet, folder):
         sized = size_load(fleet, say, for_mnlb=any(c.policy is Policy.MNLB for c in contenders))
         facts = testbed_facts(fleet.spec) | sized.facts
-        with controlling([url for urls in fleet.roots.values() for url in urls]) as control:
-            yield Target(folder, fleet.spec, sized, fleet.roots, facts, control, fleet)
+        control = Control([url for urls in fleet.roots.values() for url in urls])
+        yield Target(folder, fleet.spec, sized, fleet.roots, facts, control, fleet)
 
 
 @contextmanager
@@ -88,17 +88,17 @@ def deployed_target(
         if missing := [cell for cell in spec.origins() if cell not in roots]:
             raise UserError(f"requests arrive at {missing[0]}, so give its URL: --root {missing[0]}=URL")
         cells = {url: cell for cell, urls in (roots | admins).items() for url in urls}
-        with controlling([*cells]) as control:
-            for url, cell in cells.items():
-                check_root(control, url, cell)
-            facts = {f"root of {cell}": ", ".join(urls) for cell, urls in roots.items()}
-            sized = Sized(spec.load.rate_rps or 0.0, spec.load.scale or 1.0)
-            target = Target(new_folder(out), spec, sized, roots, facts, control)
-            try:
-                yield target
-            finally:
-                for url in control.lift():
-                    say(f"Could not lift the override at {url}. It will expire by itself")
+        control = Control([*cells])
+        for url, cell in cells.items():
+            check_root(control, url, cell)
+        facts = {f"root of {cell}": ", ".join(urls) for cell, urls in roots.items()}
+        sized = Sized(spec.load.rate_rps or 0.0, spec.load.scale or 1.0)
+        target = Target(new_folder(out), spec, sized, roots, facts, control)
+        try:
+            yield target
+        finally:
+            for url in control.lift():
+                say(f"Could not lift the override at {url}. It will expire by itself")
 
 
 def _deployed_spec(choices: Choices) -> TestbedSpec:

@@ -9,11 +9,12 @@ Processes are called `CELL-root-N`, `CELL-leaf-N`, `CELL-server-N` and `links`. 
 `folder/logs`, and the files that they read in `folder/fleet`.
 """
 
+import asyncio
 import os
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -33,10 +34,12 @@ from testbed.fleet.ports import reserve_port
 from testbed.fleet.processes import Processes
 from testbed.fleet.spec import TestbedSpec
 from testbed.fleet.topology import LINKS, Topology
+from testbed.router_client import RouterClient, RouterError
 
 SERVER_PATIENCE_S = 1800.0  # A large model takes many minutes to load and compile.
 ROUTER_PATIENCE_S = 120.0
 _POLL_S = 0.1
+_TIMEOUT_S = 2.0
 _NEWS_INTERVAL_S = 10.0
 _PYTHON = (sys.executable, "-P", "-m")  # Without -P, a user's folder called `servers` would hide ours.
 
@@ -68,6 +71,7 @@ class LocalFleet:
         self._secrets = Secrets.read({**os.environ, **environment})
         self._say = say
         self._http = stack.enter_context(httpx.Client(trust_env=False, verify=False))  # Plain loopback only.
+        self._routers = RouterClient(self._secrets.admin.first, _TIMEOUT_S)
         self.processes = stack.enter_context(Processes(folder / "logs"))
 
     @property
@@ -119,8 +123,9 @@ class LocalFleet:
 
     def status(self, router: str) -> Status | None:
         """None if the router does not answer."""
-        page = self._get(f"{self.url(router)}/dlb/status", _bearer(self._secrets.admin.first))
-        return None if page is None else msgspec.json.decode(page, type=Status)
+        with suppress(RouterError):
+            return asyncio.run(self._routers.status(self.url(router)))
+        return None
 
     def check(self) -> None:
         """Raises RunError, with the end of the log, if a process has ended unasked."""
@@ -133,7 +138,7 @@ class LocalFleet:
 
         def is_ready(name: str) -> bool:
             path = "/health" if name in servers or name == LINKS else "/ready"
-            return self._get(self.url(name) + path) is not None
+            return self._answers(self.url(name) + path)
 
         self._wait(names, is_ready, SERVER_PATIENCE_S if servers & {*names} else ROUTER_PATIENCE_S)
 
@@ -199,12 +204,10 @@ class LocalFleet:
                 news_s += _NEWS_INTERVAL_S
             time.sleep(_POLL_S)
 
-    def _get(self, url: str, headers: Mapping[str, str] | None = None) -> bytes | None:
-        try:
-            reply = self._http.get(url, headers=headers, timeout=2)
-        except httpx.TransportError:
-            return None
-        return reply.content if reply.is_success else None
+    def _answers(self, url: str) -> bool:
+        with suppress(httpx.TransportError):
+            return self._http.get(url, timeout=_TIMEOUT_S).is_success
+        return False
 
 
 def _bearer(key: str) -> dict[str, str]:

@@ -9,21 +9,19 @@ round: `run_load` draws the report before it returns, and a run that is killed k
 
 import asyncio
 import contextlib
-import os
 import threading
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
-import aiohttp
 import msgspec
 
 from loadgen.records import RUN_FILE, write_whole
 from router.config.document import ConfigError
-from router.config.secrets import Secrets, Tls
+from router.config.secrets import Secrets
 from router.core.status import Status
-from router.net.relay.headers import CELL
 from testbed.errors import UserError, user_errors
+from testbed.router_client import RouterClient, RouterError
 from testbed.run.reader import read_run
 from testbed.run.readings import TIMELINE_FILE, Mark, Timeline
 
@@ -31,7 +29,6 @@ __all__ = ["Mark", "recording"]
 
 _POLL_S = 0.01
 _TIMEOUT_S = 2.0
-_MAX_STATUS_BYTES = 16 << 20
 
 
 @contextlib.contextmanager
@@ -46,7 +43,7 @@ def recording(folder: Path, status_urls: Iterable[str], marks: Iterable[Mark] = 
         return
     with user_errors(ConfigError):
         key = Secrets.read().admin.first
-    routers = [_Router(url, key) for url in dict.fromkeys(status_urls)]
+        routers = [_Router(url, key) for url in dict.fromkeys(status_urls)]
     timeline, stopped = Timeline(marks=list(marks)), threading.Event()
     thread = threading.Thread(target=lambda: asyncio.run(_record(folder, routers, timeline, stopped)))
     thread.start()
@@ -62,32 +59,22 @@ class _Router:
 
     def __init__(self, url: str, key: str) -> None:
         self.willing = True
-        self._url = url.rstrip("/").removesuffix("/dlb/status") + "/dlb/status"
-        self._key = key
-        self._headers: dict[str, str] = {}
+        self._url, self._key = url.rstrip("/").removesuffix("/dlb/status"), key
+        self._client = RouterClient("", _TIMEOUT_S)
         self._has_answered = False
 
-    async def ask(self, http: aiohttp.ClientSession) -> Status | None:
-        with contextlib.suppress(aiohttp.ClientError, TimeoutError):
-            async with http.get(self._url, headers=self._headers, allow_redirects=False) as reply:
-                page = await _at_most(_MAX_STATUS_BYTES, reply.content)
-            with contextlib.suppress(ValueError, RecursionError):
-                status = msgspec.json.decode(page, type=Status)
-                self._has_answered = True
-                return status
-            if reply.status == 401 and CELL in reply.headers and self._key and not self._headers:
-                self._headers = {"Authorization": f"Bearer {self._key}"}
-                return await self.ask(http)
+    async def ask(self) -> Status | None:
+        try:
+            status = await self._client.status(self._url)
+        except RouterError as error:
+            if error.status == 401 and error.is_router and self._client.key != self._key:
+                self._client.key = self._key
+                return await self.ask()
             # Anything else would say the same again, and is not to be pestered for the whole run.
-            self.willing = self._has_answered or reply.status >= 500
-        return None
-
-
-async def _at_most(size_bytes: int, body: aiohttp.StreamReader) -> bytes:
-    try:
-        return await body.readexactly(size_bytes)
-    except asyncio.IncompleteReadError as ended:
-        return ended.partial
+            self.willing = self._has_answered or not 0 < error.status < 500
+            return None
+        self._has_answered = True
+        return status
 
 
 async def _record(
@@ -96,34 +83,27 @@ async def _record(
     async def sleep_until(at_s: float) -> None:
         await asyncio.to_thread(stopped.wait, at_s - time.monotonic())
 
-    # A bad CA or a full disk is the run's own to report.
-    with contextlib.suppress(ConfigError, UserError, OSError):
-        async with _session() as http:
-            while not (folder / RUN_FILE).exists():
-                if stopped.wait(_POLL_S):
-                    return
-            zero_s = asked_s = time.monotonic()
+    # A full disk is the run's own to report.
+    with contextlib.suppress(UserError, OSError):
+        while not (folder / RUN_FILE).exists():
+            if stopped.wait(_POLL_S):
+                return
+        zero_s = asked_s = time.monotonic()
+        _save(folder, timeline)
+        asking: dict[_Router, asyncio.Task[Status | None]] = {}
+        while not stopped.is_set() and (routers := [router for router in routers if router.willing]):
+            # A slow router holds up nobody: its answer counts in the round in which it comes.
+            asking |= {r: asyncio.create_task(r.ask()) for r in routers if r not in asking}
+            await sleep_until(asked_s + timeline.interval_s / 2)
+            answers = [asking.pop(router).result() for router in routers if asking[router].done()]
+            if (run := read_run(folder)).duration_s is not None:
+                break
+            timeline.add(asked_s - zero_s, run.model, [status for status in answers if status])
             _save(folder, timeline)
-            asking: dict[_Router, asyncio.Task[Status | None]] = {}
-            while not stopped.is_set() and (routers := [router for router in routers if router.willing]):
-                # A slow router holds up nobody: its answer counts in the round in which it comes.
-                asking |= {r: asyncio.create_task(r.ask(http)) for r in routers if r not in asking}
-                await sleep_until(asked_s + timeline.interval_s / 2)
-                answers = [asking.pop(router).result() for router in routers if asking[router].done()]
-                if (run := read_run(folder)).duration_s is not None:
-                    break
-                timeline.add(asked_s - zero_s, run.model, [status for status in answers if status])
-                _save(folder, timeline)
-                await sleep_until(asked_s + timeline.interval_s)
-                asked_s = time.monotonic()
-            for task in asking.values():
-                task.cancel()
-
-
-def _session() -> aiohttp.ClientSession:
-    ca = os.environ.get("DLB_TLS_CA")
-    connector = aiohttp.TCPConnector(limit=0, ssl=Tls(ca=Path(ca) if ca else None).for_upstreams())
-    return aiohttp.ClientSession(connector=connector, timeout=aiohttp.ClientTimeout(_TIMEOUT_S))
+            await sleep_until(asked_s + timeline.interval_s)
+            asked_s = time.monotonic()
+        for task in asking.values():
+            task.cancel()
 
 
 def _save(folder: Path, timeline: Timeline) -> None:
