@@ -5,7 +5,7 @@ server is down while any outage holds it, and its slowdowns multiply.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from testbed.fleet.events import Event
@@ -32,19 +32,32 @@ class Condition:
 
 def conditions(spec: TestbedSpec) -> list[tuple[float, Condition]]:
     """Each time at which the fleet's condition changes, and what it is from then on."""
-    spans = [(e.at_s, e.at_s + e.length_s(spec.load.duration_s), e) for e in spec.events]
-    changes, before = [], Condition()
-    for at_s in sorted({edge_s for start_s, end_s, _ in spans for edge_s in (start_s, end_s)}):
-        now = _condition(spec, [event for start_s, end_s, event in spans if start_s <= at_s < end_s])
-        if now != before:
-            changes.append((at_s, before := now))
-    return changes
+    servers = {name: cell.server_count for name, cell in spec.cells.items()}
+    return changes(spec.events, spec.load.duration_s, servers)
 
 
-def _condition(spec: TestbedSpec, events: Sequence[Event]) -> Condition:
-    servers = [(name, index) for name, cell in spec.cells.items() for index in range(cell.server_count)]
+def changes(
+    events: Sequence[Event], duration_s: float, servers: Mapping[str, int]
+) -> list[tuple[float, Condition]]:
+    """The same, for a fleet with so many servers in each cell."""
+    found, before = [], Condition()
+    for at_s, in_force in spans(events, duration_s):
+        if (now := condition(in_force, servers)) != before:
+            found.append((at_s, before := now))
+    return found
+
+
+def spans(events: Sequence[Event], duration_s: float) -> list[tuple[float, list[Event]]]:
+    """Each time at which an event begins or ends, and those that are in force from then on."""
+    times = [(event.at_s, event.at_s + event.length_s(duration_s), event) for event in events]
+    edges_s = sorted({edge_s for start_s, end_s, _ in times for edge_s in (start_s, end_s)})
+    return [(at_s, [event for start_s, end_s, event in times if start_s <= at_s < end_s]) for at_s in edges_s]
+
+
+def condition(events: Sequence[Event], servers: Mapping[str, int]) -> Condition:
+    places = [(name, index) for name, count in servers.items() for index in range(count)]
     return Condition(
-        {server: harm for server in servers if (harm := _harm(events, *server)) != Harm()},
+        {server: harm for server in places if (harm := _harm(events, *server)) != Harm()},
         frozenset(frozenset(event.cut.cells) for event in events if event.cut),
     )
 

@@ -100,7 +100,9 @@ class FlatFlight(Client):
     def _choose_server(self, now: float) -> None:
         wires = self._origin.wires
         left = [
-            b for b in self._router.backends if b.site in wires and not b.server.down and b not in self._tried
+            b
+            for b in self._router.backends
+            if b.site in wires and not b.server.harm.down and b not in self._tried
         ]
         if not left or len(self._tried) == _MAX_ATTEMPTS:
             return self._end(now, None)

@@ -13,6 +13,7 @@ from loadgen.sessions import Lengths
 from servers.kv_memory import Run
 from servers.scheduler import Job, Scheduler
 from servers.timing import Timing
+from testbed.fleet.faults import Harm
 from testbed.sim.clock import Clock
 
 
@@ -33,16 +34,15 @@ class Work(Protocol):
 class Server(ABC):
     def __init__(self, clock: Clock, limit: int) -> None:
         self.room = limit  # For more requests, running or queued. Whoever submits them keeps the count.
-        self.slowness = 1.0
-        self.down = False
-        self.failing: list[float] = []  # For each fault in force, the part of requests that it fails.
+        self.harm = Harm()
         self._clock = clock
 
-    def slow(self, now: float, factor: float) -> None:
-        self.slowness *= factor
+    def suffer(self, now: float, harm: Harm) -> None:
+        self.harm = harm
 
     def accepts(self, rng: Random) -> bool:
-        return bool(self.room) and not (self.failing and rng.random() < max(self.failing))
+        failing = self.harm.error_fraction
+        return bool(self.room) and not (failing and rng.random() < failing)
 
     @abstractmethod
     def submit(self, now: float, work: Work) -> None: ...
@@ -98,13 +98,13 @@ class _DisaggregatedServer(Server):
 
     def submit(self, now: float, work: Work) -> None:
         hardware = self._hardware
-        prefill_s = work.prompt_tokens * hardware.prefill_token_s * self.slowness
+        prefill_s = work.prompt_tokens * hardware.prefill_token_s * self.harm.slowdown
         first_at = self._prefilled_at = max(now, self._prefilled_at) + prefill_s
         for ends in self._decoders:
             del ends[: bisect_right(ends, first_at)]
         ends = min(self._decoders, key=len)
         slot_at = ends[-hardware.slots] if len(ends) >= hardware.slots else first_at
-        last_at = slot_at + work.output_tokens * hardware.decode_token_s * self.slowness
+        last_at = slot_at + work.output_tokens * hardware.decode_token_s * self.harm.slowdown
         insort(ends, last_at)
         self._clock.at(first_at, work.on_first_token)
         self._clock.at(last_at, work.on_last_token)
@@ -119,11 +119,12 @@ class _BatchedServer(Server):
         self._unanswered: deque[Job] = deque()  # Prompts are computed in order.
         self._wakes_at = 0.0
 
-    def slow(self, now: float, factor: float) -> None:
-        super().slow(now, factor)
-        self._advance(now)
-        self._scheduler.retime(self._timing.faster(1 / self.slowness), now)
-        self._sleep()
+    def suffer(self, now: float, harm: Harm) -> None:
+        if harm.slowdown != self.harm.slowdown:
+            self._advance(now)
+            self._scheduler.retime(self._timing.faster(1 / harm.slowdown), now)
+            self._sleep()
+        self.harm = harm
 
     def submit(self, now: float, work: Work) -> None:
         job = Job(work.prompt_tokens, work.output_tokens, work.runs(self._timing.block_tokens))

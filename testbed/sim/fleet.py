@@ -92,7 +92,7 @@ class Fleet:
 
         def check_health(now: float) -> None:
             for url, known in leaf.members.servers.items():
-                (leaf.members.on_down if site.servers[url].down else leaf.members.on_alive)(now, known)
+                (leaf.members.on_down if site.servers[url].harm.down else leaf.members.on_alive)(now, known)
 
         check_health(now)
         site.health_checks.append(check_health)

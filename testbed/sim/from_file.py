@@ -1,11 +1,8 @@
 """A user's own fleet, from a testbed file. Every server is simulated as the emulated engine."""
 
-from collections.abc import Iterator
-
 from router.core.policy import Policy
 from router.core.settings import Settings
 from testbed.errors import UserError
-from testbed.fleet import events
 from testbed.fleet.demand import load_plan, typical_lengths
 from testbed.fleet.emulation import emulated_capacity_rps, timings_of
 from testbed.fleet.sizing import choose_rate
@@ -13,7 +10,7 @@ from testbed.fleet.spec import TestbedSpec
 from testbed.sim.baselines import Baseline
 from testbed.sim.engines import Batched
 from testbed.sim.experiments import POLICIES, Case, each_policy
-from testbed.sim.scenario import Cell, Cut, Errors, Outage, Scenario, Slowdown
+from testbed.sim.scenario import Cell, Scenario
 
 _QUEUE_LIMIT = 1_024  # As `dlb server` has by default.
 _WARMUP = 0.1
@@ -49,27 +46,9 @@ def case_of(spec: TestbedSpec, warmup: float = _WARMUP) -> Case:
         workload=load.workload,
         scale=scale,
         sends_max_tokens=True,
-        events=tuple(_faults(spec)),
-        cuts=tuple(
-            Cut(e.at_s, e.at_s + e.length_s(load.duration_s), e.cut.cells) for e in spec.events if e.cut
-        ),
+        events=spec.events,
         plan=load_plan(spec, {name: [""] for name in weights}, rate_rps, scale),
         traced=lengths if load.trace else None,
     )
     policies = each_policy(Settings(affinity=spec.affinity), (*POLICIES, Policy.LOCAL))
     return Case(scenario, {**policies, **{baseline.value: baseline for baseline in Baseline}})
-
-
-def _faults(spec: TestbedSpec) -> Iterator[Outage | Slowdown | Errors]:
-    """Bursts and spikes are in the load's plan."""
-    for event in spec.events:
-        action, at_s, for_s = event.action, event.at_s, event.length_s(spec.load.duration_s)
-        if not isinstance(action, events.ServerFault):
-            continue
-        cell, servers = action.cell, action.servers or spec.cells[action.cell].server_count
-        if isinstance(action, events.Slow):
-            yield Slowdown(at_s=at_s, for_s=for_s, cell=cell, servers=servers, factor=action.factor)
-        elif isinstance(action, events.Errors):
-            yield Errors(at_s=at_s, for_s=for_s, cell=cell, servers=servers, fraction=action.fraction)
-        else:
-            yield Outage(at_s=at_s, for_s=for_s, cell=cell, servers=servers)

@@ -10,8 +10,9 @@ from msgspec.structs import replace
 
 from loadgen.workloads.synthetic import SAND
 from servers.timing import Timing
+from testbed.fleet.events import Burst, Event, Outage
 from testbed.sim.engines import Batched, Disaggregated, Hardware
-from testbed.sim.scenario import Burst, Cell, Outage, Scenario
+from testbed.sim.scenario import Cell, Scenario
 
 # Median round trips in milliseconds, averaged over both directions, to each region that is listed earlier.
 # From Microsoft's Azure network round-trip latency statistics, July 2026 (CC-BY-4.0).
@@ -90,8 +91,8 @@ def with_burst(scenario: Scenario, rng: Random) -> Scenario:
     """One cell's demand rises until the fleet is at 95%."""
     extra_rps = _DISTURBED_UTILIZATION * _capacity_rps(scenario) - scenario.demand_rps
     at_s, for_s = _disturbed(scenario)
-    burst = Burst(at_s=at_s, for_s=for_s, cell=rng.choice(scenario.cells).name, extra_rps=extra_rps)
-    return replace(scenario, events=(burst,))
+    burst = _adding(extra_rps, rng.choice(scenario.cells))
+    return replace(scenario, events=(Event(at_s=at_s, for_s=for_s, burst=burst),))
 
 
 def with_outage(scenario: Scenario, rng: Random) -> Scenario:
@@ -108,19 +109,23 @@ def with_outage(scenario: Scenario, rng: Random) -> Scenario:
             lost[cell.name] += 1
             capacity_rps -= scenario.capacity_rps(cell) / cell.servers
     at_s, for_s = _disturbed(scenario)
-    outages = (Outage(at_s=at_s, for_s=for_s, cell=name, servers=count) for name, count in lost.items())
+    outages = (Event(at_s=at_s, for_s=for_s, outage=Outage(cell=c, servers=n)) for c, n in lost.items())
     return replace(scenario, events=tuple(outages))
 
 
 def with_spikes(scenario: Scenario, rng: Random) -> Scenario:
     """One cell's clients all act at the same moments."""
-    cell, extra_rps = rng.choice(scenario.cells).name, _capacity_rps(scenario) * _SPIKE_WORK_S / _SPIKE_FOR_S
+    burst = _adding(_capacity_rps(scenario) * _SPIKE_WORK_S / _SPIKE_FOR_S, rng.choice(scenario.cells))
     times_s = itertools.count(_SPIKE_EVERY_S / 2, _SPIKE_EVERY_S)
     spikes = (
-        Burst(at_s=at_s, for_s=_SPIKE_FOR_S, cell=cell, extra_rps=extra_rps)
+        Event(at_s=at_s, for_s=_SPIKE_FOR_S, burst=burst)
         for at_s in itertools.takewhile(lambda at_s: at_s < scenario.duration_s, times_s)
     )
     return replace(scenario, events=tuple(spikes))
+
+
+def _adding(extra_rps: float, cell: Cell) -> Burst:
+    return Burst(cell.name, 1 + extra_rps / cell.demand_rps)
 
 
 def _disturbed(scenario: Scenario) -> tuple[float, float]:

@@ -10,6 +10,8 @@ from loadgen.plan import LoadPlan
 from loadgen.sessions import Lengths
 from loadgen.workloads import mean_lengths
 from servers.timing import Timing
+from testbed.fleet.events import Event
+from testbed.fleet.faults import condition, spans
 from testbed.sim.engines import Batched, Hardware
 from testbed.theory.floor import floor
 
@@ -31,50 +33,6 @@ class Cell(Struct, frozen=True, kw_only=True):
         return self.hardware if isinstance(self.hardware, tuple) else self.servers * (self.hardware,)
 
 
-class Event(Struct, frozen=True, kw_only=True, tag=True):
-    at_s: float
-    for_s: float
-    cell: str
-
-    @property
-    def until_s(self) -> float:
-        return self.at_s + self.for_s
-
-
-class Burst(Event, frozen=True, kw_only=True):
-    """More of the scenario's workload arrives at the cell."""
-
-    extra_rps: float
-
-
-class Fault(Event, frozen=True, kw_only=True):
-    servers: int  # It strikes the cell's first so many.
-
-
-class Outage(Fault, frozen=True, kw_only=True):
-    """Servers take no new requests. They finish those that they hold."""
-
-
-class Slowdown(Fault, frozen=True, kw_only=True):
-    """Servers take `factor` times as long, and say nothing of it."""
-
-    factor: float
-
-
-class Errors(Fault, frozen=True, kw_only=True):
-    """Servers fail this part of their requests at once, and still pass their health checks."""
-
-    fraction: float
-
-
-class Cut(Struct, frozen=True):
-    """What is sent between two cells is held until the end. Live roots would give some of it up sooner."""
-
-    at_s: float
-    until_s: float
-    cells: tuple[str, ...]
-
-
 class Scenario(Struct, frozen=True, kw_only=True):
     cells: tuple[Cell, ...]
     rtt_s: tuple[tuple[float, ...], ...]  # By origin, and then by cell.
@@ -84,9 +42,9 @@ class Scenario(Struct, frozen=True, kw_only=True):
     scale: float = 1.0
     sends_max_tokens: bool = False  # If so it is the reply's true length, as the load generator sends it.
     retries: bool = True
-    events: tuple[Burst | Outage | Slowdown | Errors, ...] = ()
-    cuts: tuple[Cut, ...] = ()
-    # The load generator's own plan, with an origin for each cell that has demand. It decides the arrivals.
+    events: tuple[Event, ...] = ()
+    # The load generator's own plan, with an origin for each cell that has demand. It decides the arrivals,
+    # bursts and spikes included.
     plan: LoadPlan | None = None
     traced: Lengths | None = None  # The mean request, if the plan replays a trace.
 
@@ -102,6 +60,10 @@ class Scenario(Struct, frozen=True, kw_only=True):
     def timings(self) -> list[Timing]:
         """Of the servers that are emulated engines."""
         return [each.timing for cell in self.cells for each in cell.each_server if isinstance(each, Batched)]
+
+    @property
+    def server_counts(self) -> dict[str, int]:
+        return {cell.name: cell.servers for cell in self.cells}
 
     def index(self, name: str) -> int:
         return [cell.name for cell in self.cells].index(name)
@@ -122,37 +84,29 @@ def floor_s(scenario: Scenario) -> float | None:
     plan = scenario.plan
     if scenario.workload not in _STEADY_AND_UNCACHED or (plan and (plan.trace or plan.bursts or plan.spikes)):
         return None
-    start_s, end_s = scenario.warmup_s, scenario.duration_s
-    edges_s = {start_s, end_s, *(at_s for event in scenario.events for at_s in (event.at_s, event.until_s))}
+    starts = [(0.0, list[Event]()), *spans(scenario.events, scenario.duration_s), (math.inf, [])]
     requests = total_s = 0.0
-    for from_s, to_s in itertools.pairwise(sorted(at_s for at_s in edges_s if start_s <= at_s <= end_s)):
-        rate_rps, latency_s = _floor_at(scenario, from_s)
-        requests += rate_rps * (to_s - from_s)
-        total_s += rate_rps * (to_s - from_s) * latency_s
+    for (from_s, events), (to_s, _) in itertools.pairwise(starts):
+        if (length_s := min(to_s, scenario.duration_s) - max(from_s, scenario.warmup_s)) > 0:
+            rate_rps, latency_s = _floor_under(scenario, events)
+            requests += rate_rps * length_s
+            total_s += rate_rps * length_s * latency_s
     return total_s / requests if math.isfinite(total_s) else None
 
 
-def _floor_at(scenario: Scenario, now: float) -> tuple[float, float]:
-    """The rate of requests at one time, and their floor. Each server counts as a place of its own."""
+def _floor_under(scenario: Scenario, events: list[Event]) -> tuple[float, float]:
+    """The rate of requests, and their floor. Each server counts as a place of its own."""
     cells, lengths = scenario.cells, scenario.lengths
     homes = np.repeat(np.arange(len(cells)), [cell.servers for cell in cells])
     demand_rps = np.array([cell.demand_rps for cell in cells], dtype=float)
     servers = [hardware for cell in cells for hardware in cell.each_server]
-    capacity_rps = np.array([hardware.capacity_rps(lengths) for hardware in servers])
-    service_s = np.array([hardware.service_s(lengths) for hardware in servers])
-    for event in scenario.events:
-        if not event.at_s <= now < event.until_s:
-            continue
-        index = scenario.index(event.cell)
-        if isinstance(event, Burst):
-            demand_rps[index] += event.extra_rps
-            continue
-        struck = np.flatnonzero(homes == index)[: event.servers]
-        if isinstance(event, Outage):
-            capacity_rps[struck] = 0
-        elif isinstance(event, Slowdown):
-            capacity_rps[struck] /= event.factor
-            service_s[struck] *= event.factor
+    now = condition(events, scenario.server_counts)
+    harms = [now.of((cell.name, index)) for cell in cells for index in range(cell.servers)]
+    slowdowns, up = np.array([harm.slowdown for harm in harms]), np.array([not harm.down for harm in harms])
+    capacity_rps = np.array([hardware.capacity_rps(lengths) for hardware in servers]) / slowdowns * up
+    service_s = np.array([hardware.service_s(lengths) for hardware in servers]) * slowdowns
+    for burst in (event.burst for event in events if event.burst):
+        demand_rps[scenario.index(burst.cell)] *= burst.factor
     rtt_s = np.array(scenario.rtt_s)[:, homes]
     allowed = np.array([[scenario.may_route(origin, cell) for cell in cells] for origin in cells])[:, homes]
     return float(demand_rps.sum()), floor(demand_rps, capacity_rps, service_s, rtt_s, allowed)

@@ -10,8 +10,9 @@ from loadgen.sessions import Block, Session, clipped, merged
 from loadgen.workloads import sessions
 from router.protocol.keys import Keys, Piece, make_keys, name_key
 from servers.kv_memory import Run
+from testbed.fleet.events import Event
 from testbed.sim.fleet import MODEL
-from testbed.sim.scenario import Burst, Scenario
+from testbed.sim.scenario import Scenario
 
 _SEEDS_PER_RUN = 2**20  # Each burst has a seed of its own, which no other run has.
 
@@ -24,10 +25,9 @@ def arrivals(scenario: Scenario, seed: int, given: Iterable[Session] | None = No
     elif given is None:
         weights = [cell.demand_rps for cell in scenario.cells]
         given = sessions(scenario.workload, scenario.demand_rps, weights, scenario.scale, seed)
+    events = () if scenario.plan else scenario.events
     bursts = [
-        _burst(scenario, event, (seed + 1) * _SEEDS_PER_RUN + index)
-        for index, event in enumerate(scenario.events)
-        if isinstance(event, Burst)
+        _burst(scenario, e, (seed + 1) * _SEEDS_PER_RUN + index) for index, e in enumerate(events) if e.burst
     ]
     stream = merged(given, *bursts) if bursts else iter(given)
     # As the load generator does, with the context that the servers list.
@@ -35,11 +35,14 @@ def arrivals(scenario: Scenario, seed: int, given: Iterable[Session] | None = No
     return (clipped(session, context) for session in stream) if context else stream
 
 
-def _burst(scenario: Scenario, burst: Burst, seed: int) -> Iterator[Session]:
-    origin = scenario.index(burst.cell)
-    extra = sessions(scenario.workload, burst.extra_rps, [1], scenario.scale, seed)
-    for session in takewhile(lambda session: session.start_s < burst.for_s, extra):
-        yield replace(session, start_s=burst.at_s + session.start_s, origin=origin)
+def _burst(scenario: Scenario, event: Event, seed: int) -> Iterator[Session]:
+    """Those of a drawn scenario, which only add, and never overlap."""
+    assert event.burst
+    origin, length_s = scenario.index(event.burst.cell), event.length_s(scenario.duration_s)
+    extra_rps = (event.burst.factor - 1) * scenario.cells[origin].demand_rps
+    extra = sessions(scenario.workload, extra_rps, [1], scenario.scale, seed)
+    for session in takewhile(lambda session: session.start_s < length_s, extra):
+        yield replace(session, start_s=event.at_s + session.start_s, origin=origin)
 
 
 class Transcript:

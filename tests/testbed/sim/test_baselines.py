@@ -8,12 +8,12 @@ from msgspec.structs import replace
 from loadgen.client_settings import ClientSettings
 from loadgen.sessions import Block, Session, Turn
 from testbed.fleet import setups
+from testbed.fleet.events import Errors, Event, Outage
 from testbed.sim import baselines
 from testbed.sim.baselines import Backend, Baseline
 from testbed.sim.from_file import case_of
 from testbed.sim.plan import FLEET_EXPERIMENTS, for_setup
 from testbed.sim.run import simulate
-from testbed.sim.scenario import Errors, Outage
 
 PROMPT = [Block(1, 300), Block(2, 100), Block(3, 600)]
 
@@ -61,8 +61,8 @@ def test_on_documents_a_rule_that_follows_the_cache_halves_the_latency():
 def test_a_baseline_pays_for_the_round_trip_avoids_what_is_down_and_retries_what_fails():
     scenario = case_of(setups.testbed_of("long-short", cells=3, rtt_ms=80), 0).scenario
     events = (
-        Outage(at_s=0, for_s=9, cell="cell-0", servers=2),
-        Errors(at_s=0, for_s=9, cell="cell-1", servers=2, fraction=1),
+        Event(at_s=0, for_s=9, outage=Outage(cell="cell-0", servers=2)),
+        Event(at_s=0, for_s=9, errors=Errors(cell="cell-1", servers=2, fraction=1)),
     )
     lone = [Session(1, 0, "short", (Turn(100, 10),))]
     result = simulate(replace(scenario, events=events), Baseline.LEAST_REQUESTS, sessions=lone)

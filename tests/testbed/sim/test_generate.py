@@ -40,8 +40,9 @@ def test_a_sweep_changes_only_its_own_argument():
 def test_a_burst_and_an_outage_take_the_fleet_to_95_percent_from_minute_3_to_7():
     for scenario in SCENARIOS[:20]:
         (burst,), outages = with_burst(scenario, Random(0)).events, with_outage(scenario, Random(0)).events
-        assert scenario.demand_rps + burst.extra_rps == pytest.approx(0.95 * capacity_rps(scenario))
         cells = {cell.name: cell for cell in scenario.cells}
-        lost_rps = sum(o.servers * cells[o.cell].hardware.capacity_rps(SAND) for o in outages)
+        extra_rps = (burst.burst.factor - 1) * cells[burst.burst.cell].demand_rps
+        assert scenario.demand_rps + extra_rps == pytest.approx(0.95 * capacity_rps(scenario))
+        lost_rps = sum(o.outage.servers * cells[o.outage.cell].hardware.capacity_rps(SAND) for o in outages)
         assert 0.95 < scenario.demand_rps / (capacity_rps(scenario) - lost_rps) < 1.05
-        assert {(event.at_s, event.until_s) for event in (burst, *outages)} == {(180, 420)}
+        assert {(event.at_s, event.at_s + event.for_s) for event in (burst, *outages)} == {(180, 420)}

@@ -14,9 +14,10 @@ from loadgen.workloads.synthetic import SAND
 from router.core.policy import Policy
 from router.core.settings import Settings, Tuning
 from servers.timing import Timing
+from testbed.fleet.events import Burst, Errors, Event, Outage, Slow
 from testbed.sim.engines import Batched, Disaggregated
 from testbed.sim.run import simulate
-from testbed.sim.scenario import Burst, Cell, Errors, Outage, Scenario, Slowdown, floor_s
+from testbed.sim.scenario import Cell, Scenario, floor_s
 from testbed.sim.traffic import arrivals
 
 # A request takes a second, and a server completes eight a second.
@@ -87,15 +88,18 @@ def test_retries_rescue_what_a_full_cell_refuses():
 
 
 def test_a_burst_adds_arrivals_at_its_cell_for_its_time():
-    burst = Burst(at_s=2, for_s=3, cell="away", extra_rps=100)
+    burst = Event(at_s=2, for_s=3, burst=Burst("home", 11))
     sessions = list(islice(arrivals(two_cells(10, 10, events=(burst,)), seed=0), 500))
-    extra_s = [session.start_s for session in sessions if session.origin == 1]
+    usual = set(islice(arrivals(two_cells(10, 10), seed=0), 500))
+    extra_s = [session.start_s for session in sessions if session not in usual and session.origin == 0]
     assert 250 < len(extra_s) < 350 and 2 <= extra_s[0] < extra_s[-1] < 5
     assert sessions == sorted(sessions, key=lambda session: session.start_s)
 
 
 def test_traffic_leaves_a_cell_for_its_outage_and_returns_after():
-    scenario = two_cells(5, 10, events=(Outage(at_s=1, for_s=9, cell="home", servers=2),), warmup_s=2)
+    scenario = two_cells(
+        5, 10, events=(Event(at_s=1, for_s=9, outage=Outage(cell="home", servers=2)),), warmup_s=2
+    )
     during = simulate(scenario, settings("local"))
     after = simulate(replace(scenario, warmup_s=11, duration_s=15), settings("local"))
     assert (during.cells.keys(), after.cells.keys(), during.errors) == ({"away"}, {"home"}, 0)
@@ -103,14 +107,22 @@ def test_traffic_leaves_a_cell_for_its_outage_and_returns_after():
 
 
 def test_a_failing_cell_is_avoided_and_its_requests_are_retried():
-    scenario = two_cells(10, 10, events=(Errors(at_s=0, for_s=10, cell="home", servers=2, fraction=1),))
+    scenario = two_cells(
+        10, 10, events=(Event(at_s=0, for_s=10, errors=Errors(cell="home", servers=2, fraction=1)),)
+    )
     result = simulate(scenario, settings())
     assert (result.cells.keys(), result.errors) == ({"away"}, 0)
     assert 0 < simulate(replace(scenario, retries=False), settings()).errors < 0.3 * result.requests
 
 
+def test_faults_that_overlap_each_fail_their_own_share():
+    half = Event(at_s=0, errors=Errors(cell="home", fraction=0.5))
+    result = simulate(two_cells(50, 40, servers=(20, 0), events=(half, half), retries=False), settings())
+    assert result.errors / result.requests == pytest.approx(0.75, abs=0.03)
+
+
 def test_a_cell_that_is_slow_for_a_minute_loses_its_traffic_and_then_wins_it_back():
-    slowdown = Slowdown(at_s=10, for_s=60, cell="home", servers=20, factor=4)
+    slowdown = Event(at_s=10, for_s=60, slow=Slow(cell="home", servers=20, factor=4))
     scenario = two_cells(60, 0, servers=(20, 30), events=(slowdown,))
 
     def share_at_home(from_s, to_s):
