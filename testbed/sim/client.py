@@ -54,7 +54,7 @@ class Client(ABC):
     def _send(self, now: float) -> None: ...
 
     def _end(self, now: float, served_in: Site | None) -> None:
-        """A conversation stops at its first failure."""
+        """A conversation goes on after a failure, or a failing fleet would get less load."""
         world, session = self._world, self._session
         world.in_flight -= 1
         if self._began_at >= world.scenario.warmup_s:
@@ -70,7 +70,10 @@ class Client(ABC):
             else:
                 group.errors += 1
         self._turn += 1
-        if self._transcript and served_in and self._turn < len(session.turns):
-            self._transcript.say(self.output_tokens)
+        if self._transcript and self._turn < len(session.turns):
+            if served_in:
+                self._transcript.say(self.output_tokens)
+            else:
+                self._transcript.withdraw()
             if (next_at := now + session.turns[self._turn].think_s) < world.scenario.duration_s:
                 world.clock.at(next_at, self.begin)

@@ -49,7 +49,7 @@ class Transcript:
     """A conversation so far. It has no words: a byte stands for each token."""
 
     def __init__(self, session: Session, serial: int) -> None:
-        self.tokens = 0
+        self.tokens = self._added = 0
         self._session, self._own_key = session, name_key(f"conversation {serial}")
         self.stretches: list[Block] = []
         self._pieces: list[Piece] = []
@@ -67,6 +67,11 @@ class Transcript:
     def say(self, tokens: int) -> None:
         self._add(self._next_stretch(tokens), ends_message=True)
 
+    def withdraw(self) -> None:
+        """Takes back the last question, which got no answer."""
+        self._pieces.pop()
+        self.tokens -= self.stretches.pop().tokens
+
     def keys(self) -> Keys:
         return make_keys(self._pieces, model=MODEL, salt="", session=self._session.session_id or "")
 
@@ -81,10 +86,11 @@ class Transcript:
         return runs
 
     def _next_stretch(self, tokens: int) -> Block:
-        return Block(self._own_key ^ len(self.stretches), tokens)
+        return Block(self._own_key ^ self._added, tokens)
 
     def _add(self, stretch: Block, *, ends_message: bool) -> None:
         key, tokens = stretch
         self.stretches.append(stretch)
         self._pieces.append(Piece((key.to_bytes(8) * (tokens // 8 + 1))[:tokens], tokens, ends_message))
         self.tokens += tokens
+        self._added += 1

@@ -121,6 +121,13 @@ def test_faults_that_overlap_each_fail_their_own_share():
     assert result.errors / result.requests == pytest.approx(0.75, abs=0.03)
 
 
+def test_a_conversation_goes_on_without_the_question_that_failed():
+    hardware, outage = Disaggregated(0.001, 0), Event(at_s=0, for_s=2, outage=Outage(cell="home"))
+    talk = Session(1, 0, "chat", (Turn(5_000, 9), Turn(100, 9, think_s=3)))
+    result = simulate(two_cells(1, 9, (1, 0), hardware, events=(outage,)), settings(), sessions=[talk])
+    assert (result.requests, result.errors, result.mean_s) == (2, 1, pytest.approx(0.1))
+
+
 def test_a_cell_that_is_slow_for_a_minute_loses_its_traffic_and_then_wins_it_back():
     slowdown = Event(at_s=10, for_s=60, slow=Slow(cell="home", servers=20, factor=4))
     scenario = two_cells(60, 0, servers=(20, 30), events=(slowdown,))
