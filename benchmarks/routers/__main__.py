@@ -26,6 +26,12 @@ def cpu(rounds: int = 7) -> None:
 
 
 @app.command()
+def change(revision: str, rounds: int = 15) -> None:
+    """CPU for each request and each chunk, beside DLB's own at a git revision."""
+    uvloop.run(cost.change(revision, rounds))
+
+
+@app.command()
 def footprint() -> None:
     """CPU when idle, and memory with 2,000 open streams."""
     uvloop.run(cost.footprint())

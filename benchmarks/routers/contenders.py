@@ -15,6 +15,7 @@ import psutil
 import yaml
 
 from testbed.fleet.processes import Processes
+from tests.support.releases import export
 from tests.support.waiting import free_port
 
 DLB = (sys.executable, "-m", "testbed")
@@ -58,7 +59,10 @@ def workspace() -> Iterator[tuple[Processes, Path]]:
 
 @contextmanager
 def running(name: str, servers: Sequence[str], model: str = "m") -> Iterator[Router]:
-    """`name` is a program, and then a policy if not its default: `dlb route`, `haproxy leastconn`."""
+    """`name` is a program, and then a policy if not its default: `dlb route`, `haproxy leastconn`.
+
+    DLB's may end with a revision, as in `dlb route at v1`.
+    """
     with workspace() as (processes, folder):
         port = free_port()
         commands = _commands(name, port, servers, folder)
@@ -110,6 +114,11 @@ def tier_command(role: str, config: Path, cell: str, port: int) -> list[str]:
 
 def _commands(name: str, port: int, servers: Sequence[str], folder: Path) -> list[list[str]]:
     program, _, policy = name.partition(" ")
+    today, _, revision = name.partition(" at ")
+    if revision:
+        if not (earlier := export(revision, folder)):
+            raise SystemExit(f"this clone does not have {revision}")
+        return [[*earlier, *command[len(DLB) :]] for command in _commands(today, port, servers, folder)]
     if name == "dlb route":
         return [[*DLB, "route", f"--listen=127.0.0.1:{port}", *servers]]
     if name == "dlb root+leaf":

@@ -60,6 +60,20 @@ async def cpu(rounds: int) -> None:
         )
 
 
+async def change(revision: str, rounds: int) -> None:
+    with canned_servers(4) as servers:
+        for name in "dlb route", "dlb root+leaf":
+            with all_running([earlier := f"{name} at {revision}", name], servers) as routers:
+                await compare(
+                    "CPU for a 1 KB request, µs",
+                    routers,
+                    lambda r: driver.request_cpu_us(r, 1000),
+                    earlier,
+                    rounds,
+                )
+                await compare("CPU for a streamed chunk, µs", routers, driver.chunk_cpu_us, earlier, rounds)
+
+
 async def footprint() -> None:
     print(f"\n| Router, newly started | Idle, % of a core | Idle, MB | With {_STREAMS} streams, MB |")
     with canned_servers(4) as servers:
