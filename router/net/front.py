@@ -72,9 +72,9 @@ class Front:
         with Upload(self.intake) as upload:
             await upload.receive(request)
             exchange = Exchange(arrived_at, tier.dispatch(request, route, upload.body), request_id)
-            self.drivers.add(driver := Driver(request, exchange, tier, self._accounts, stores=route.stores))
+            self.drivers.add(driver := Driver(request, exchange, tier, self._accounts))
             try:
-                return await driver.run(upload)
+                return await driver.run(route, upload)
             finally:
                 self.drivers.discard(driver)
                 self.last_request_at = monotonic()

@@ -101,9 +101,7 @@ class Stream(ReplyParser):
         if not data:
             return data
         if self._skims:
-            text = data.decode(
-                "latin-1"
-            )  # Searching a string takes half as long, and this runs for every chunk.
+            text = data.decode("latin-1")  # A string is searched in half the time.
             ending = "\n\n" if text.endswith("\n\n") else "\r\n\r\n" if text.endswith("\r\n\r\n") else ""
             if ending and text[0] != ":" and "\n:" not in text and not _is_telling(text):
                 self.tokens += text.count(ending)

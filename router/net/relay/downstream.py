@@ -48,7 +48,8 @@ class Downstream(web.StreamResponse):
             self._send(self._framed(data))
 
     def finish(self, last: bytes) -> None:
-        self._send(self._framed(last) + (b"0\r\n\r\n" if self._in_chunks else b""))
+        if last or self._in_chunks:
+            self._send(self._framed(last) + (b"0\r\n\r\n" if self._in_chunks else b""))
 
     def cut(self) -> None:
         """The only way left to say that a body is not whole."""

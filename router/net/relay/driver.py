@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from aiohttp import web
 
-from router.core.exchange import Action, Exchange, Refuse, Relay, Send, is_final_refusal
+from router.core.exchange import Action, Exchange, Refuse, Send, Wait, is_final_refusal
 from router.core.lease import Lease
 from router.core.record import Ending, Outcome, Stickiness
 from router.net.admin.accounts import Accounts
@@ -16,9 +16,11 @@ from router.net.relay.held_reply import HeldReply
 from router.net.relay.intake import Upload
 from router.net.relay.upstream import Reply, Unreachable, Upstream
 from router.protocol.refusal import Refusal, unavailable
+from router.protocol.routes import Route
 
 _ATTEMPTS, _CELL, _AFFINITY = (name.encode() for name in (headers.ATTEMPTS, headers.CELL, headers.AFFINITY))
-_STICKINESS = {stickiness.encode(): stickiness for stickiness in Stickiness}
+_STICKINESS: dict[bytes | None, Stickiness] = {each.encode(): each for each in Stickiness}
+_COUNTS: dict[bytes | None, int] = {b"%d" % count: count for count in range(10)}
 
 
 class Tier(Protocol):
@@ -43,42 +45,29 @@ class Driver:
     _reply: Reply | None = None  # The latest.
     _kept: HeldReply | None = None  # The one to relay, if it comes to that.
     _waiting: "asyncio.Future[Action] | None" = None
-    _interrupted = False
+    _ending = Ending()  # Until it ends otherwise, the client has left.
+    _interrupted = _awaits_id = False
     _awaits_token = True
 
-    def __init__(
-        self, http: web.BaseRequest, exchange: Exchange, tier: Tier, accounts: Accounts, *, stores: bool
-    ) -> None:
-        """`stores` says that the server may keep the reply, under an id."""
+    def __init__(self, http: web.BaseRequest, exchange: Exchange, tier: Tier, accounts: Accounts) -> None:
         self.exchange = exchange
-        self._http, self._tier, self._accounts, self._awaits_id = http, tier, accounts, stores
+        self._http, self._client, self._tier, self._accounts = http, Downstream(http), tier, accounts
 
-    async def run(self, upload: Upload) -> web.StreamResponse:
-        exchange, ending, client = self.exchange, None, Downstream(self._http)
+    async def run(self, route: Route, upload: Upload) -> web.StreamResponse:
+        self._awaits_id = route.stores
         try:
-            action = exchange.start(monotonic())
-            while not isinstance(action, Relay | Refuse):
+            action = self.exchange.start(monotonic())
+            while isinstance(action, (Send, Wait)):
                 action = await (
-                    self._send(action.lease, upload, client) if isinstance(action, Send) else self._wait()
+                    self._send(action.lease, upload) if isinstance(action, Send) else self._wait()
                 )
             upload.discard()
-            if isinstance(action, Refuse):
-                ending = Ending(Outcome.FAILED, status=action.refusal.status, refusal=action.refusal.code)
-                return self._refuse(action.refusal, client)
-            assert self._kept
-            self._reply = self._kept.reply
-            self._on_bytes()
-            client.closes |= self._tier.draining
-            try:
-                await self._kept.deliver(client, self._own_lines(self._reply), self._on_bytes)
-            finally:
-                ending = self._kept.ending()
-            return client
+            return self._refuse(action.refusal) if isinstance(action, Refuse) else await self._relay()
         finally:
             for reply in self._reply, self._kept and self._kept.reply:
                 if reply:
                     reply.close()
-            self._accounts.ended(exchange.ended(monotonic(), ending or Ending()))
+            self._accounts.ended(self.exchange.ended(monotonic(), self._ending))
 
     def review(self, now: float) -> None:
         """Gives up an attempt that still awaits its first token from an upstream that has gone silent."""
@@ -98,36 +87,34 @@ class Driver:
         self.exchange.wake = lambda action: waiting.done() or waiting.set_result(action)
         return await waiting
 
-    async def _send(self, lease: Lease, upload: Upload, client: Downstream) -> Action:
-        http, exchange, upstream = self._http, self.exchange, self._tier.upstreams[lease.url]
-        lines = headers.to_server(http, self._tier.withheld, exchange.id) + self._tier.lines_for(lease)
-        self._tier.wake()
-        target = http.rel_url.raw_path_qs.encode(errors="replace")
+    async def _send(self, lease: Lease, upload: Upload) -> Action:
+        """One attempt, up to its first token."""
+        http, tier, exchange, kept_alive = self._http, self._tier, self.exchange, False
+        upstream, target = tier.upstreams[lease.url], http.rel_url.raw_path_qs.encode(errors="replace")
+        lines = headers.to_server(http, tier.withheld, exchange.id) + tier.lines_for(lease)
+        head = upstream.head(http.method.encode(), target, lines, len(upload.body))
+        tier.wake()
         try:
-            head = upstream.head(http.method.encode(), target, lines, len(upload.body))
             reply = await upstream.send(head, upload.body, self._on_sent)
         except Unreachable as error:
             return self._after_failure(exchange.unreachable(monotonic(), str(error)))
-        held, kept_alive = HeldReply(reply, hold_opening=exchange.request.timed), False
+        held = HeldReply(reply, hold_opening=exchange.request.timed)
         while comments := await held.hold():
             lease.on_bytes()
-            if not client.has_begun:
-                client.closes |= self._tier.draining
-                client.begin(200, held.head_lines() + self._own_lines(reply, pending=1), None, b"")
-            client.relay(b"" if client.is_full else comments)
             kept_alive = True
-        if self._interrupted:
-            return Refuse(unavailable())
-        return self._judge(lease, held, kept_alive)
+            if not self._client.has_begun:
+                self._begin(held, exchange.attempts + 1, comments)
+            elif not self._client.is_full:
+                self._client.relay(comments)
+        return Refuse(unavailable()) if self._interrupted else self._judge(lease, held, kept_alive)
 
     def _judge(self, lease: Lease, held: HeldReply, kept_alive: bool) -> Action:
         """Tells the exchange which kind of reply this is."""
-        now, exchange, reply, attempts = monotonic(), self.exchange, held.reply, 1
-        from_leaf = reply.fields if self._tier.to_leaves else {}
-        if counted := (count := from_leaf.get(_ATTEMPTS, b"")).isdigit() and len(count) == 1:
-            attempts = int(count)
-        if not held.is_usable or (held.has_failed and self._tier.to_leaves and not counted):
-            reply.close()  # A failure with no count is that of a balancer before the leaves.
+        now, exchange, reply = monotonic(), self.exchange, held.reply
+        # A leaf says how many servers it tried. A reply with no count is that of a balancer before the leaves.
+        attempts = _COUNTS.get(reply.fields.get(_ATTEMPTS)) if self._tier.to_leaves else 1
+        if not held.is_usable or (attempts is None and held.has_failed):
+            reply.close()
             return self._after_failure(exchange.broke(now))
         if attempts == 0 and not is_final_refusal(reply.status):
             reply.close()
@@ -138,11 +125,53 @@ class Driver:
         if attempts == 0:
             return exchange.declined(now, reply.status)
         if held.has_failed:
-            # A leaf that has sent its head early can no longer say how many servers it went on to try.
-            attempts = lease.request.attempts if kept_alive and counted else attempts
-            return self._after_failure(exchange.failed(now, held.status, attempts))
+            if kept_alive and self._tier.to_leaves:  # Its count went out early, so it may have used all.
+                attempts = lease.request.attempts
+            return self._after_failure(exchange.failed(now, held.status, attempts or 1))
         self._lease = lease
-        return exchange.answered(now, attempts, _STICKINESS.get(from_leaf.get(_AFFINITY, b"")))
+        at_leaf = _STICKINESS.get(reply.fields.get(_AFFINITY)) if self._tier.to_leaves else None
+        return exchange.answered(now, attempts or 1, at_leaf)
+
+    async def _relay(self) -> web.StreamResponse:
+        held, client = self._kept, self._client
+        assert held
+        self._reply = held.reply
+        try:
+            self._on_bytes()
+            if not client.has_begun:
+                self._begin(held, self.exchange.attempts, held.first)
+            elif held.is_stream:
+                client.relay(held.first)
+            else:  # The client was promised a stream, when another server's comments went ahead.
+                client.finish(held.as_refusal().event(client.path))
+                return client
+            await held.pump(client, self._on_bytes)
+            return client
+        finally:
+            self._ending = held.ending()
+
+    def _refuse(self, refusal: Refusal) -> web.StreamResponse:
+        self._ending = Ending(Outcome.FAILED, status=refusal.status, refusal=refusal.code)
+        if self._client.has_begun:
+            self._client.finish(refusal.event(self._client.path))
+            return self._client
+        # A leaf that is stopping says that it tried nothing, so that its root asks another.
+        own = self._own_headers(self.exchange.cell, 0 if self._interrupted else self.exchange.attempts)
+        return refusal_response(self._http, refusal, own, closes=self._tier.draining)
+
+    def _begin(self, held: HeldReply, attempts: int, first: bytes) -> None:
+        reply, exchange = held.reply, self.exchange
+        cell = reply.fields.get(_CELL) if self._tier.to_leaves else None
+        own = self._own_headers(cell.decode(errors="replace") if cell else exchange.cell, attempts)
+        if exchange.stickiness:
+            own.append((headers.AFFINITY, exchange.stickiness.value))
+        lines = headers.to_client(reply.headers, reply.fields.get(b"connection"), is_stream=held.is_stream)
+        self._client.closes |= self._tier.draining
+        self._client.begin(reply.status, lines + headers.lines(own), held.length, first)
+
+    def _own_headers(self, cell: str, attempts: int) -> list[tuple[str, str]]:
+        own = [(headers.REQUEST_ID, self.exchange.id), (headers.CELL, cell)]
+        return [*own, (headers.ATTEMPTS, str(attempts))] if self.exchange.request.origin else own
 
     def _after_failure(self, action: Action) -> Action:
         self._accounts.attempt_failed(self.exchange.record(monotonic()))
@@ -152,6 +181,7 @@ class Driver:
         self._reply = reply
 
     def _on_bytes(self) -> None:
+        """More of the reply has been read, and is about to go to the client."""
         lease, held = self._lease, self._kept
         if not lease or not held:
             return
@@ -164,28 +194,3 @@ class Driver:
         if self._awaits_id and held.parser.id:
             self._awaits_id = False
             self._tier.note_stored(lease, held.parser.id)
-
-    def _own_headers(self, reply: Reply | None, pending: int = 0) -> list[tuple[str, str]]:
-        """`pending` counts an attempt that is still under way."""
-        exchange = self.exchange
-        cell = reply.fields.get(_CELL) if reply and self._tier.to_leaves else None
-        own = [
-            (headers.REQUEST_ID, exchange.id),
-            (headers.CELL, cell.decode(errors="replace") if cell else exchange.cell),
-        ]
-        if (
-            exchange.request.origin
-        ):  # To a root, a leaf that is stopping has tried nothing, so that another is asked.
-            own.append((headers.ATTEMPTS, str(0 if self._interrupted else exchange.attempts + pending)))
-        if reply and exchange.stickiness:
-            own.append((headers.AFFINITY, exchange.stickiness.value))
-        return own
-
-    def _own_lines(self, reply: Reply, pending: int = 0) -> bytes:
-        return headers.lines(self._own_headers(reply, pending))
-
-    def _refuse(self, refusal: Refusal, client: Downstream) -> web.StreamResponse:
-        if not client.has_begun:
-            return refusal_response(self._http, refusal, self._own_headers(None), closes=self._tier.draining)
-        client.finish(refusal.event(client.path))
-        return client

@@ -75,9 +75,8 @@ def to_client(headers: Iterable[tuple[bytes, bytes]], connection: bytes | None, 
     dropped = _NOT_WITH_STREAMS if is_stream else _NOT_TO_CLIENTS
     if connection:
         dropped = dropped | _listed(connection)
-    return b"".join(
-        [b"%b: %b\r\n" % pair for pair in headers if pair[0] not in dropped and pair[0][:6] != _OURS]
-    )
+    copied = [b"%b: %b\r\n" % pair for pair in headers if pair[0] not in dropped and pair[0][:6] != _OURS]
+    return b"".join(copied) + b"x-accel-buffering: no\r\n" * is_stream
 
 
 @lru_cache(maxsize=64)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 from router.core.record import Ending, Outcome
-from router.net.relay import headers
 from router.net.relay.downstream import Downstream
 from router.net.relay.upstream import HELD_BYTES, Reply
 from router.protocol.refusal import Refusal
@@ -15,7 +14,7 @@ _CUT_SHORT = Refusal(500, "stream_broken", "The server's reply was cut short.")
 class HeldReply:
     """It is made once the reply's head has come."""
 
-    _first = b""  # What the client is to get with the head.
+    first = b""  # What the client is to get with the head.
     _paced = _cut = _ended = False
 
     def __init__(self, reply: Reply, *, hold_opening: bool) -> None:
@@ -23,19 +22,25 @@ class HeldReply:
         coding = reply.fields.get(b"content-encoding", b"identity").lower()
         compressed = coding in CODINGS
         is_events = reply.fields.get(b"content-type", b"").lower().startswith(b"text/event-stream")
-        self.is_stream = is_events and (compressed or coding == b"identity")
+        self.is_stream = is_events and reply.status == 200 and (compressed or coding == b"identity")
         self.parser: Stream | Document
         if self.is_stream:
-            self.parser = Stream(compressed=compressed, hold=hold_opening and reply.status == 200)
+            self.parser = Stream(compressed=compressed, hold=hold_opening)
         else:
             self.parser = Document(compressed=compressed)
 
     @property
     def status(self) -> int:
         """The reply's status, or that of a failure inside it."""
-        return (
-            self.reply.status if self.reply.status >= 400 else self.parser.error_status or self.reply.status
-        )
+        status = self.reply.status
+        return status if status >= 400 else self.parser.error_status or status
+
+    @property
+    def length(self) -> int | None:
+        """Of all that the client is to get, if that is known yet."""
+        if self._ended and not self._cut:
+            return len(self.first)
+        return None if self.is_stream else self.reply.length
 
     @property
     def has_failed(self) -> bool:
@@ -45,7 +50,7 @@ class HeldReply:
     @property
     def is_usable(self) -> bool:
         """Whether there is something to give the client."""
-        return not self.parser.holding and (bool(self._first) or (self.reply.complete and not self._cut))
+        return not self.parser.holding and (bool(self.first) or (self.reply.complete and not self._cut))
 
     async def hold(self) -> bytes:
         """Waits for the first token, since vLLM answers while the request still queues.
@@ -58,7 +63,7 @@ class HeldReply:
         while True:
             data = self._passed(reply.take()) if reply.complete or not whole else b""
             if not self.parser.holding and (data or reply.ended):
-                self._first = data
+                self.first = data
                 return b""
             if reply.ended or self.parser.damaged:
                 return b""
@@ -67,31 +72,11 @@ class HeldReply:
                 return data
             await reply.progress()
 
-    def head_lines(self) -> bytes:
-        lines = headers.to_client(
-            self.reply.headers, self.reply.fields.get(b"connection"), is_stream=self.is_stream
-        )
-        return lines + b"x-accel-buffering: no\r\n" if self.is_stream else lines
-
-    async def deliver(self, client: Downstream, own_lines: bytes, on_bytes: Callable[[], None]) -> None:
-        """`on_bytes` is called for the rest of the reply, each time before the client is given more."""
-        reply, first, self._first = self.reply, self._first, b""
-        if client.has_begun and not (self.is_stream and reply.status == 200):
-            # It was promised a stream, when another server's comments went ahead.
-            message = self.parser.error_message or "The server did not answer with a stream."
-            self._cut = reply.status < 400
-            client.finish(
-                Refusal(502 if self._cut else reply.status, "server_refused", message).event(client.path)
-            )
-        elif client.has_begun:
-            client.relay(first)
-            await self._pump(client, on_bytes)
-        elif self._ended and not self._cut:
-            client.begin(reply.status, self.head_lines() + own_lines, len(first), first)
-        else:
-            length = None if self.is_stream else reply.length
-            client.begin(reply.status, self.head_lines() + own_lines, length, first)
-            await self._pump(client, on_bytes)
+    def as_refusal(self) -> Refusal:
+        """For a client that can take only a stream."""
+        self._cut = self.status < 400
+        message = self.parser.error_message or "The server did not answer with a stream."
+        return Refusal(502 if self._cut else self.status, "server_refused", message)
 
     def ending(self) -> Ending:
         """How it went. A client may hang up as soon as it has the last event, and that is a success."""
@@ -104,9 +89,12 @@ class HeldReply:
             outcome = Outcome.OK if self.reply.complete or parser.finished else Outcome.ABANDONED
         return Ending(outcome, *parser.usage, self.is_stream, self._paced, parser.tokens, self.reply.status)
 
-    async def _pump(self, client: Downstream, on_bytes: Callable[[], None]) -> None:
-        """Chunks go from socket to socket without waking this task, which only serves backpressure."""
-        reply, parser = self.reply, self.parser
+    async def pump(self, client: Downstream, on_bytes: Callable[[], None]) -> None:
+        """The rest goes from socket to socket without waking this task, which only serves backpressure."""
+        reply, parser, self.first = self.reply, self.parser, b""
+        if self._ended and not self._cut:
+            client.finish(b"")
+            return
 
         def sink(data: bytes) -> None:
             data = self._passed(data) if reply.complete else parser.feed(data)
