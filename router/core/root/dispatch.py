@@ -18,13 +18,8 @@ class CellLease(Lease):
 
     def __init__(self, now: float, pool: RemotePool, leaf: LeafAddress, request: Request) -> None:
         self.pool, self.leaf = pool, leaf
-        self.url, self.request, self.cell, self.sent_at, self.load = (
-            leaf.url,
-            request,
-            pool.name,
-            now,
-            pool.load,
-        )
+        self.url, self.request, self.cell = leaf.url, request, pool.name
+        self.sent_at, self.load = now, pool.load
         pool.hold(now, self)
         leaf.in_flight += 1
 

@@ -111,7 +111,7 @@ class Driver:
     def _judge(self, lease: Lease, held: HeldReply, kept_alive: bool) -> Action:
         """Tells the exchange which kind of reply this is."""
         now, exchange, reply = monotonic(), self.exchange, held.reply
-        # A leaf says how many servers it tried. A reply with no count is that of a balancer before the leaves.
+        # A leaf says how many servers it tried. A reply with no count is from a balancer before the leaves.
         attempts = _COUNTS.get(reply.fields.get(_ATTEMPTS)) if self._tier.to_leaves else 1
         if not held.is_usable or (attempts is None and held.has_failed):
             reply.close()
