@@ -84,9 +84,9 @@ def vllm(servers: int = 4, rate: float = 0.15, duration: float = 400, scale: flo
     CPU servers are at the mercy of whatever else the machine does. So the two loads run side by side, a few
     seconds apart, each through a root of its own, and share that noise.
     """
-    doors = {mode: CellSpec(servers=0) for mode in ("none", "conditional")}
+    entrances = {mode: CellSpec(servers=0) for mode in ("none", "conditional")}
     spec = TestbedSpec(
-        engine=Engine.VLLM, cells={**doors, "cell": CellSpec(servers=servers, roots=0, leaves=2)}
+        engine=Engine.VLLM, cells={**entrances, "cell": CellSpec(servers=servers, roots=0, leaves=2)}
     )
     with tempfile.TemporaryDirectory() as folder, local_fleet(spec, Path(folder)) as fleet:
         run(fleet, ["conditional"], "sand", 2 * rate, 30, scale=scale)
@@ -96,7 +96,7 @@ def vllm(servers: int = 4, rate: float = 0.15, duration: float = 400, scale: flo
         ).raise_for_status()
         with ThreadPoolExecutor() as threads:
             runs = {}
-            for mode in doors:
+            for mode in entrances:
                 runs[mode] = threads.submit(run, fleet, [mode], "chat", rate, duration, scale=scale)
                 time.sleep(STAGGER_S)
         show("vLLM", {mode: [outcome.result()] for mode, outcome in runs.items()})

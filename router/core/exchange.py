@@ -4,7 +4,7 @@ A driver tells the exchange what happened, and is told what to do next:
 
     event                      in state              next
     start                      NEW                   Send, Wait or Refuse
-    granted                    WAITING               Send, Refuse or Relay, through `wake`
+    granted                    WAITING               Send, Refuse or Relay, through `on_granted`
     unreachable, broke,        SENT                  Send or Wait, to try again. When nothing is left: Relay
     failed, declined                                 the last failure that a server gave, or else Refuse
     answered                   SENT                  Relay
@@ -35,7 +35,7 @@ class Send(Struct, frozen=True, gc=False):
 
 
 class Wait(Struct, frozen=True):
-    """Set the exchange's `wake`, which will be given the next action. It must only schedule that."""
+    """Set the exchange's `on_granted`, which will be given the next action. It must only schedule that."""
 
 
 class Refuse(Struct, frozen=True):
@@ -64,11 +64,11 @@ class IllegalEvent(RuntimeError):
 
 def is_final_refusal(status: int) -> bool:
     """Whether a leaf's refusal is of the request itself, so that any other leaf would say the same."""
-    return status in (400, 405, 413, 415, 422)
+    return status in (405, 413, 415)
 
 
 class Exchange:
-    wake: Callable[[Action], object]
+    on_granted: Callable[[Action], object]
     state = State.NEW
     attempts = 0  # On servers.
     stickiness: Stickiness | None = None
@@ -77,6 +77,7 @@ class Exchange:
     _first_token_s: float | None = None
     _has_reply = False  # A server's own failure says more than a refusal of ours could.
     _owes_budget = False
+    _unreported = 0  # Attempts that a leaf may have made after it gave its count.
 
     def __init__(self, arrived_at: float, dispatch: Dispatch[Any, Any], request_id: str = "") -> None:
         self.id, self.request = request_id, dispatch.request
@@ -97,7 +98,7 @@ class Exchange:
         if isinstance(action := self._try(now), Wait):
             return False
         del self._router.waiters[self.granted]
-        self.wake(action)
+        self.on_granted(action)
         return True
 
     def unreachable(self, now: float, cause: str) -> Action:
@@ -106,16 +107,17 @@ class Exchange:
         self._dispatch.on_unreachable(now, lease)
         return self._try_again(now, Failure(lease.url, unreachable=cause))
 
-    def broke(self, now: float) -> Action:
+    def broke(self, now: float, status: int = 0) -> Action:
         """The upstream closed its connection, or was given up, with no reply worth having."""
         lease = self._sent("broke")
         self._dispatch.on_failed(now, lease, replied=False)
         self.attempts, self._owes_budget = self.attempts + 1, True
-        return self._try_again(now, Failure(lease.url))
+        return self._try_again(now, Failure(lease.url, status))
 
-    def failed(self, now: float, status: int, attempts: int = 1) -> Action:
-        """It replied with a failure. A leaf says how many servers it tried."""
+    def failed(self, now: float, status: int, attempts: int = 1, *, or_more: bool = False) -> Action:
+        """It replied with a failure. A leaf says how many servers it tried, or had when its head went out."""
         lease = self._sent("failed")
+        self._unreported += lease.request.attempts - attempts if or_more else 0
         self._dispatch.on_failed(now, lease, replied=True)
         self.attempts, self._owes_budget, self._has_reply = self.attempts + attempts, True, True
         return self._try_again(now, Failure(lease.url, status))
@@ -134,9 +136,7 @@ class Exchange:
         """The reply is to be the client's, so the request will not be tried again."""
         self._sent("answered")
         self.state, self.attempts = State.RELAYING, self.attempts + attempts
-        # Within the same cell, it is the leaf that knows whether the request found its cache.
-        if at_leaf and (at_leaf is Stickiness.STAYED or self.stickiness is not Stickiness.MOVED):
-            self.stickiness = at_leaf
+        self.stickiness = Stickiness.joined(self.stickiness, at_leaf)
         return Relay()
 
     def first_token(self, now: float) -> None:
@@ -161,7 +161,7 @@ class Exchange:
 
     def has_stalled(self, now: float) -> bool:
         """If so, the driver should close the connection, and call `broke`."""
-        may_retry = self.attempts + 1 < self.request.attempts
+        may_retry = self._attempts_left > 1
         return self.state is State.SENT and self._dispatch.has_stalled(now, self._lease, may_retry=may_retry)
 
     def record(self, now: float, ending: Ending | None = None) -> Record:
@@ -177,13 +177,17 @@ class Exchange:
             self._first_token_s,
         )
 
+    @property
+    def _attempts_left(self) -> int:
+        return self.request.attempts - self.attempts - self._unreported
+
     def _try_again(self, now: float, failure: Failure) -> Action:
         self._failures += (failure,)
         self._release(now)
         return self._try(now)
 
     def _try(self, now: float) -> Action:
-        candidates, left = self._dispatch.candidates(), self.request.attempts - self.attempts
+        candidates, left = self._dispatch.candidates(), self._attempts_left
         if left <= 0 or len(self._failures) >= MAX_HOPS or not candidates:
             return self._give_up()
         if self._owes_budget and not self._router.budget.withdraw(now):

@@ -38,6 +38,12 @@ class Stickiness(StrEnum):
             return Stickiness.NEW
         return Stickiness.STAYED if home == place else Stickiness.MOVED
 
+    @staticmethod
+    def joined(at_root: "Stickiness | None", at_leaf: "Stickiness | None") -> "Stickiness | None":
+        """Within the same cell, it is the leaf that knows whether the request found its cache."""
+        moved_cell = at_root is Stickiness.MOVED and at_leaf is not Stickiness.STAYED
+        return at_root if moved_cell else at_leaf or at_root
+
 
 class Failure(NamedTuple):
     """An attempt that came to nothing."""

@@ -65,13 +65,17 @@ class ReplyParser:
 class Document(ReplyParser):
     """Any reply but a stream. It is passed on as it came, and a copy is read if it is a JSON object."""
 
+    def __init__(self, *, compressed: bool, limit: int = MAX_READ_BYTES) -> None:
+        super().__init__(compressed=compressed)
+        self._limit = limit
+
     def feed(self, data: bytes) -> bytes:
-        if self._size <= MAX_READ_BYTES:
+        if self._size <= self._limit:
             text = self._inflate(data) if self._inflater else data
             self._parts.append(text)
             is_audio_or_the_like = not self._size and text.lstrip()[:1] not in b"{"
-            self._size += MAX_READ_BYTES + 1 if is_audio_or_the_like else len(text)
-            if self._size > MAX_READ_BYTES:
+            self._size += self._limit + 1 if is_audio_or_the_like else len(text)
+            if self._size > self._limit:
                 self._parts.clear()
         return data
 
@@ -139,10 +143,10 @@ class Stream(ReplyParser):
         return held + lines
 
     def _read_line(self, line: bytes) -> bool:
-        """Returns whether it is an aside: a comment or an empty line, between two events."""
+        """Returns whether it is an aside: a comment between two events, or an empty line after one."""
         name, _, value = line.removeprefix(_BYTE_ORDER_MARK).partition(b":")
         if not name and not self._in_event:
-            return True
+            return bool(line) or self._was_aside
         self._in_event = bool(line)
         if name == b"event":
             self._named_error = value.strip() == b"error"

@@ -42,7 +42,9 @@ class Flight(Client):
             self._link = self._fleet.links[self._root][action.lease.url]
             self._link.wire.cross(now, partial(self._reach_leaf, action.lease.request))
         elif isinstance(action, Wait):
-            self._at_root.wake = lambda action: self._world.clock.soon(partial(self._act_at_root, action))
+            self._at_root.on_granted = lambda action: self._world.clock.soon(
+                partial(self._act_at_root, action)
+            )
         else:
             self._at_root.ended(now, _FAILED)
             self._end(now, None)
@@ -60,7 +62,9 @@ class Flight(Client):
             else:
                 self._act_at_leaf(self._at_leaf.failed(now, 503), now)
         elif isinstance(action, Wait):
-            self._at_leaf.wake = lambda action: self._world.clock.soon(partial(self._act_at_leaf, action))
+            self._at_leaf.on_granted = lambda action: self._world.clock.soon(
+                partial(self._act_at_leaf, action)
+            )
         else:
             self._at_leaf.ended(now, _FAILED)
             self._link.wire.cross(now, self._return_refused)

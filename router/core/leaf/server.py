@@ -23,7 +23,7 @@ class Server:
         self.cold_at = -math.inf  # When it last started, and so lost its cache.
         self.stalled_at = -math.inf  # When it was last silent, or this leaf itself stood still.
         self.rif = self.own_rif = 0
-        self.waiting = self.own_waiting = 0  # Uncached prompt tokens not yet answered with a first chunk.
+        self.waiting = self.own_waiting = 0  # Uncached prompt tokens not yet answered with a first token.
         self.bounced = 0  # Requests that it failed, and that are still running elsewhere.
         self._shares: dict[str, tuple[int, int]] = {}
         self._peak_rif = self._peak_waiting = 0  # Since the server last gave its own count.

@@ -23,8 +23,8 @@ _STICKINESS: dict[bytes | None, Stickiness] = {each.encode(): each for each in S
 _COUNTS: dict[bytes | None, int] = {b"%d" % count: count for count in range(10)}
 
 
-class Tier(Protocol):
-    """What a driver needs of a live router."""
+class LiveRouter(Protocol):
+    """What a driver needs of its tier."""
 
     upstreams: dict[str, Upstream]
     withheld: frozenset[bytes]
@@ -49,7 +49,9 @@ class Driver:
     _interrupted = _awaits_id = False
     _awaits_token = True
 
-    def __init__(self, http: web.BaseRequest, exchange: Exchange, tier: Tier, accounts: Accounts) -> None:
+    def __init__(
+        self, http: web.BaseRequest, exchange: Exchange, tier: LiveRouter, accounts: Accounts
+    ) -> None:
         self.exchange = exchange
         self._http, self._client, self._tier, self._accounts = http, Downstream(http), tier, accounts
 
@@ -84,7 +86,7 @@ class Driver:
 
     async def _wait(self) -> Action:
         waiting = self._waiting = asyncio.get_running_loop().create_future()
-        self.exchange.wake = lambda action: waiting.done() or waiting.set_result(action)
+        self.exchange.on_granted = lambda action: waiting.done() or waiting.set_result(action)
         return await waiting
 
     async def _send(self, lease: Lease, upload: Upload) -> Action:
@@ -98,7 +100,7 @@ class Driver:
             reply = await upstream.send(head, upload.body, self._on_sent)
         except Unreachable as error:
             return self._after_failure(exchange.unreachable(monotonic(), str(error)))
-        held = HeldReply(reply, hold_opening=exchange.request.timed)
+        held = HeldReply(reply, exchange.request, needs_id=self._awaits_id)
         while comments := await held.hold():
             lease.on_bytes()
             kept_alive = True
@@ -115,7 +117,7 @@ class Driver:
         attempts = _COUNTS.get(reply.fields.get(_ATTEMPTS)) if self._tier.to_leaves else 1
         if not held.is_usable or (attempts is None and held.has_failed):
             reply.close()
-            return self._after_failure(exchange.broke(now))
+            return self._after_failure(exchange.broke(now, reply.status if reply.status >= 400 else 0))
         if attempts == 0 and not is_final_refusal(reply.status):
             reply.close()
             return self._after_failure(exchange.declined(now, reply.status))
@@ -125,12 +127,10 @@ class Driver:
         if attempts == 0:
             return exchange.declined(now, reply.status)
         if held.has_failed:
-            if kept_alive and self._tier.to_leaves:  # Its count went out early, so it may have used all.
-                attempts = lease.request.attempts
-            return self._after_failure(exchange.failed(now, held.status, attempts or 1))
+            or_more = kept_alive and self._tier.to_leaves
+            return self._after_failure(exchange.failed(now, held.status, attempts or 1, or_more=or_more))
         self._lease = lease
-        at_leaf = _STICKINESS.get(reply.fields.get(_AFFINITY)) if self._tier.to_leaves else None
-        return exchange.answered(now, attempts or 1, at_leaf)
+        return exchange.answered(now, attempts or 1, self._at_leaf(reply))
 
     async def _relay(self) -> web.StreamResponse:
         held, client = self._kept, self._client
@@ -152,10 +152,12 @@ class Driver:
 
     def _refuse(self, refusal: Refusal) -> web.StreamResponse:
         self._ending = Ending(Outcome.FAILED, status=refusal.status, refusal=refusal.code)
+        # A leaf that is stopping says that it tried nothing, or hangs up, so that its root asks another.
         if self._client.has_begun:
+            if self._interrupted and self.exchange.request.origin:
+                self._client.cut()
             self._client.finish(refusal.event(self._client.path))
             return self._client
-        # A leaf that is stopping says that it tried nothing, so that its root asks another.
         own = self._own_headers(self.exchange.cell, 0 if self._interrupted else self.exchange.attempts)
         return refusal_response(self._http, refusal, own, closes=self._tier.draining)
 
@@ -163,11 +165,14 @@ class Driver:
         reply, exchange = held.reply, self.exchange
         cell = reply.fields.get(_CELL) if self._tier.to_leaves else None
         own = self._own_headers(cell.decode(errors="replace") if cell else exchange.cell, attempts)
-        if exchange.stickiness:
-            own.append((headers.AFFINITY, exchange.stickiness.value))
+        if stickiness := Stickiness.joined(exchange.stickiness, self._at_leaf(reply)):
+            own.append((headers.AFFINITY, stickiness.value))
         lines = headers.to_client(reply.headers, reply.fields.get(b"connection"), is_stream=held.is_stream)
         self._client.closes |= self._tier.draining
         self._client.begin(reply.status, lines + headers.lines(own), held.length, first)
+
+    def _at_leaf(self, reply: Reply) -> Stickiness | None:
+        return _STICKINESS.get(reply.fields.get(_AFFINITY)) if self._tier.to_leaves else None
 
     def _own_headers(self, cell: str, attempts: int) -> list[tuple[str, str]]:
         own = [(headers.REQUEST_ID, self.exchange.id), (headers.CELL, cell)]

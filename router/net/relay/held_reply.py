@@ -3,10 +3,11 @@
 from collections.abc import Callable
 
 from router.core.record import Ending, Outcome
+from router.core.request import Request
 from router.net.relay.downstream import Downstream
 from router.net.relay.upstream import HELD_BYTES, Reply
 from router.protocol.refusal import Refusal
-from router.protocol.reply import CODINGS, Document, Stream
+from router.protocol.reply import CODINGS, MAX_READ_BYTES, Document, Stream
 
 _CUT_SHORT = Refusal(500, "stream_broken", "The server's reply was cut short.")
 
@@ -17,7 +18,8 @@ class HeldReply:
     first = b""  # What the client is to get with the head.
     _paced = _cut = _ended = False
 
-    def __init__(self, reply: Reply, *, hold_opening: bool) -> None:
+    def __init__(self, reply: Reply, request: Request, *, needs_id: bool) -> None:
+        """A request that is not timed, such as one in the background, may never have a first token."""
         self.reply = reply
         coding = reply.fields.get(b"content-encoding", b"identity").lower()
         compressed = coding in CODINGS
@@ -25,9 +27,9 @@ class HeldReply:
         self.is_stream = is_events and reply.status == 200 and (compressed or coding == b"identity")
         self.parser: Stream | Document
         if self.is_stream:
-            self.parser = Stream(compressed=compressed, hold=hold_opening)
+            self.parser = Stream(compressed=compressed, hold=request.timed)
         else:
-            self.parser = Document(compressed=compressed)
+            self.parser = Document(compressed=compressed, limit=MAX_READ_BYTES if needs_id else HELD_BYTES)
 
     @property
     def status(self) -> int:
@@ -103,6 +105,8 @@ class HeldReply:
             if client.is_full:
                 self._paced = True
                 reply.pause()
+            elif parser.damaged and self.is_stream:
+                reply.close()
 
         sink(reply.take())
         reply.sink = sink

@@ -34,7 +34,7 @@ class Passage:
         self.world, self.name, self.router, self.done = world, name, dispatch.router, done
         self.send = world.to_leaf if dispatch.to_leaves else world.to_server
         self.exchange, self.lease = Exchange(self.now, dispatch), None
-        self.exchange.wake = lambda action: world.later(0, self.act, action)
+        self.exchange.on_granted = lambda action: world.later(0, self.act, action)
         world.passages[self] = None
         self.act(self.exchange.start(self.now))
 

@@ -55,7 +55,7 @@ def root_of(cells):
 def rationed(leaf, now=1.0, request=None):
     """An exchange that may have to wait, its first action, and the list of those that wake it."""
     exchange, woken = Exchange(now, Rationed(now, leaf, request or Request("m"))), []
-    exchange.wake = woken.append
+    exchange.on_granted = woken.append
     return exchange, exchange.start(now), woken
 
 
@@ -183,7 +183,7 @@ class Counts(RuleBasedStateMachine):
             exchange = exchange_at(self.root if kind == "root" else self.leaf, self.now, request)
         else:
             return
-        exchange.wake = lambda action: self.act(exchange, action)
+        exchange.on_granted = lambda action: self.act(exchange, action)
         self.act(exchange, exchange.start(self.now))
 
     @precondition(lambda self: self.leases)

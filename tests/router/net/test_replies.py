@@ -178,6 +178,8 @@ async def test_after_a_comment_has_gone_out_another_cell_can_still_serve_within_
     script(away, comment_and_die)
     assert b"server_failed" in (await rig.ask(chat(stream=True))).data
     assert attempts(home + away) == 3 + 4
+    await rig.settled()
+    assert await rig.metric("dlb_retries_total") == 2  # Those of which the root knows.
 
 
 async def split_stream(exchange, stored):
@@ -357,3 +359,48 @@ async def test_a_request_that_is_told_to_wait_is_sent_when_a_lease_is_released(r
     release.set()
     assert [(await first).status, (await last).status] == [200, 200]
     await rig.settled()
+
+
+async def test_an_empty_line_is_no_keep_alive_so_a_later_failure_keeps_its_status(rig, fleet):
+    servers = await fleet(2)
+
+    async def empty_line_and_die(exchange):
+        await opened(rig, exchange, b"\n")
+        exchange.cut()
+
+    script(servers, lambda e: (empty_line_and_die if attempts(servers) == 1 else failing(400))(e))
+    assert (await rig.ask(chat(stream=True))).status == 400
+
+
+async def test_gzip_that_is_damaged_after_the_first_token_ends_the_stream(rig, fleet):
+    (server,), packer = await fleet(), zlib.compressobj(wbits=31)
+
+    async def decaying(exchange):
+        exchange.head(200, EVENTS | {"content-encoding": "gzip"})
+        await exchange.send(packer.compress(CHAT.tokens[0]) + packer.flush(zlib.Z_SYNC_FLUSH))
+        await eventually(rig.is_relaying)
+        await exchange.send(20 * b"\xff")
+        await hanging(exchange)
+
+    server.script = decaying
+    reply = await rig.ask(chat(stream=True))
+    assert reply.data.startswith(CHAT.tokens[0]) and b"stream_broken" in reply.data
+
+
+async def test_a_leaf_that_stops_after_a_comment_has_gone_out_leaves_the_request_to_another(rig):
+    (server,) = await rig.add_cell("home", 1, roots=1, leaves=2)
+    await rig.start()
+
+    async def queueing_once(exchange):
+        if len(server.requests) > 1:
+            return await exchange.stream(CHAT.whole)
+        exchange.begin()
+        await exchange.send(COMMENT)
+        return await hanging(exchange)
+
+    server.script = queueing_once
+    async with rig.post(chat(stream=True)) as reply:
+        assert await reply.content.readexactly(len(COMMENT)) == COMMENT
+        (driver,) = (driver for leaf in rig.leaves["home"] for driver in leaf.front.drivers)
+        driver.interrupt()
+        assert await reply.read() == CHAT.whole

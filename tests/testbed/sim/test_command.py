@@ -16,7 +16,7 @@ version: 1
 cells:
   near: {servers: 1, max_num_seqs: 4, roots: 2, leaves: 2}
   far: {engine: vllm, servers: 3, args: [--max-num-seqs, "4"], roots: 0}
-  door: {servers: 0, routes_to: [far]}
+  edge: {servers: 0, routes_to: [far]}
 rtt_ms: {near: {far: 50}}
 load: {workload: sand, utilization: 0.5, duration_s: 6}
 """

@@ -148,9 +148,9 @@ def test_mnlb_fills_home_to_its_limit_and_sends_the_rest_away():
 def test_counting_unseen_requests_stops_discrete_routing_from_herding():
     quick = Disaggregated(0, 0.1 / SAND.output_tokens)
     cells = [Cell(name=name, servers=4, hardware=quick, roots=0) for name in "ab"]
-    door = Cell(name="door", servers=0, hardware=quick, demand_rps=500)
+    edge = Cell(name="edge", servers=0, hardware=quick, demand_rps=500)
     rtt_s = ((0, 0.3, 0.3), (0.3, 0, 0), (0.3, 0, 0))
-    scenario = Scenario(cells=(door, *cells), rtt_s=rtt_s, duration_s=3, warmup_s=1)
+    scenario = Scenario(cells=(edge, *cells), rtt_s=rtt_s, duration_s=3, warmup_s=1)
     plain, counting = (
         simulate(scenario, settings("discrete-rif", 0.02, count_unseen=on)) for on in (False, True)
     )

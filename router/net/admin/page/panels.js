@@ -166,7 +166,7 @@ function showHistory(cells, moments) {
   lineChart(byId("aversion"), "Aversion over time", time, chance, seriesOf("aversion"));
 }
 
-/** The formula of router/core/latency.py. */
+/** The formula of router/core/model/latency.py. */
 function latency({ base_s, knee, softness }, load) {
   const z = (load - knee) / softness;
   return base_s * (1 + (softness * (Math.max(z, 0) + Math.log1p(Math.exp(-Math.abs(z))))) / knee);
