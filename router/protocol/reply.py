@@ -35,6 +35,13 @@ class ReplyParser:
         self._inflater = zlib.decompressobj(_ANY_ZLIB_HEADER) if compressed else None
         self._parts: list[bytes] = []  # Of the line, or the document, that has yet to end.
         self._size = 0
+        self._held = bytearray()
+
+    def let_go(self) -> bytes:
+        """Stops holding, and returns what was held."""
+        self.holding, held = False, bytes(self._held)
+        self._held.clear()
+        return held
 
     def _note(self, event: Event) -> None:
         if not self.id and isinstance(event.id, str):
@@ -92,7 +99,6 @@ class Stream(ReplyParser):
     def __init__(self, *, compressed: bool, hold: bool) -> None:
         super().__init__(compressed=compressed)
         self.holding = hold
-        self._held = bytearray()
         self._data = bytearray()  # The lines so far of an event that spans several.
         self._named_error = False
         self._in_event = self._after_cr = self._was_aside = False
@@ -128,7 +134,8 @@ class Stream(ReplyParser):
         return rest
 
     def _read(self, lines: bytes) -> bytes:
-        asides, opening = [], []
+        asides: list[bytes] = []
+        opening: list[bytes] = []
         for line in lines.splitlines(keepends=True):
             if not (self._after_cr and line == b"\n"):  # If so, it is the second half of a line's end.
                 self._was_aside = self._read_line(line.rstrip(b"\r\n"))
@@ -138,9 +145,7 @@ class Stream(ReplyParser):
         if self.holding and len(self._held) + len(lines) <= MAX_HELD_BYTES:
             self._held += b"".join(opening)
             return b"".join(asides)
-        self.holding, held = False, bytes(self._held)
-        self._held.clear()
-        return held + lines
+        return self.let_go() + lines
 
     def _read_line(self, line: bytes) -> bool:
         """Returns whether it is an aside: a comment between two events, or an empty line after one."""

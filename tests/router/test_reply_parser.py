@@ -180,6 +180,6 @@ def test_what_is_held_or_read_or_inflated_is_bounded(monkeypatch):
     assert b"".join(long_opening.feed(CHAT.opening) for _ in range(20)) == 20 * CHAT.opening
     assert [len(long_line.feed(b"x" * 900)) for _ in range(3)] == [0, 0, 2_700]
     assert len(bomb.feed(gzip.compress(b"\n" * 10**7))) <= 2_001 and bomb.damaged
-    document = Document(compressed=False)
+    document = Document(compressed=False, limit=100)
     read(document, json.dumps({"id": "x", "text": "x" * 3_000}).encode(), [1_000, 2_500])
     assert document.id == ""

@@ -79,15 +79,17 @@ class Driver:
     def interrupt(self) -> None:
         """The router must stop, so the client is told that its request failed."""
         self._interrupted = True
-        if self._waiting and not self._waiting.done():
-            self._waiting.set_result(Refuse(unavailable()))
+        self._end_wait(Refuse(unavailable()))
         if self._reply:
             self._reply.close()
 
     async def _wait(self) -> Action:
-        waiting = self._waiting = asyncio.get_running_loop().create_future()
-        self.exchange.on_granted = lambda action: waiting.done() or waiting.set_result(action)
-        return await waiting
+        self._waiting, self.exchange.on_granted = asyncio.get_running_loop().create_future(), self._end_wait
+        return await self._waiting
+
+    def _end_wait(self, action: Action) -> None:
+        if self._waiting and not self._waiting.done():
+            self._waiting.set_result(action)
 
     async def _send(self, lease: Lease, upload: Upload) -> Action:
         """One attempt, up to its first token."""

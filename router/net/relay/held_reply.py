@@ -140,4 +140,4 @@ class HeldReply:
         # With no framing, only a last event shows a stream whole.
         doubtful = self.is_stream and (parser.damaged or not reply.framed)
         self._cut = doubtful and not parser.finished and not parser.error_status
-        return data if self._cut else data + last
+        return data if self._cut else data + last + parser.let_go()

@@ -325,8 +325,8 @@ def test_invariants_hold_through_a_storm_and_the_fleet_converges_after_it(seeds)
                 assert all(
                     d.health is Health.READY for c in router.cells.values() for d in c.leaves.values()
                 ), seed
-                seen = {cell: (r.pool.rif, r.pool.servers) for cell, r in status.endpoints["m"].cells.items()}
-                assert seen == {c: (0, len(world.names[c, "server"])) for c in world.routes_to[cell]}, seed
+                told = {cell: (r.pool.rif, r.pool.servers) for cell, r in status.endpoints["m"].cells.items()}
+                assert told == {c: (0, len(world.names[c, "server"])) for c in world.routes_to[cell]}, seed
     assert seen.keys() == {
         *("Send", "Wait", "Refuse", "Relay", "unreachable", "broke", "failed", "declined", "answered"),
         *("a stall at a root", "a stall at a leaf", "outside load", "the agent's word", "a plan"),

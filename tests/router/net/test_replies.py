@@ -12,7 +12,7 @@ from router.net.service import Role
 from tests.support.backend import DONE, event, failing, hanging, token
 from tests.support.cores import Rationed
 from tests.support.replies import RECORDINGS, named, response
-from tests.support.rig import chat, local_address
+from tests.support.rig import chat
 from tests.support.waiting import eventually
 
 COMMENT = b": keep-alive\n\n"
@@ -29,11 +29,11 @@ async def fleet(rig, request):
     async def start(servers=1, **settings):
         if request.param == "both tiers":
             return await rig.simple(servers, **settings)
-        backends = await rig.add_cell("home", servers, leaves=0)
+        backends = await rig.add_cell("home", servers)
         rig.file |= settings
         rig.write()
         rig.roots["home"] = rig.leaves["home"] = [
-            router := await rig.launch(Role.BOTH, "home", local_address())
+            router := await rig.launch(Role.BOTH, "home", *rig.file["cells"]["home"]["leaves"])
         ]
         await eventually(lambda: (pool := router.tier.status().pools.get("m")) and pool.servers == servers)
         return backends
@@ -91,7 +91,8 @@ async def test_a_request_waits_until_its_first_token_whatever_comes_before(rig, 
     end_due.set()
     assert (await asking).data == recording.opening + b"".join(recording.tokens) + recording.closing
     await rig.settled()
-    assert rig.leaf.tier.core.members.pools["m"].stats.prefill.token_s > 0.19 / 1_010
+    if opening != "messages":  # Its opening says that all but one token was cached.
+        assert rig.leaf.tier.core.members.pools["m"].stats.prefill.token_s > 0.19 / 1_010
 
 
 @pytest.mark.parametrize("opening", OPENINGS)
@@ -302,7 +303,8 @@ async def test_a_leafs_413_reaches_the_client_after_one_try(rig, fleet, size):
     intake.limits = type(intake.limits)(body_bytes=1_024)
     reply = await rig.ask(data=json.dumps(chat("x" * size)))
     assert (reply.status, json.loads(reply.data)["error"]["code"]) == (413, "body_too_large")
-    assert (await rig.metric("dlb_refusals_total", rig.leaf), server.requests) == (1, [])
+    assert await rig.metric("dlb_refusals_total", rig.leaf, code="body_too_large") == 1
+    assert not server.requests
     assert (await rig.ask()).status == 200 and await rig.metric("dlb_error_rate") == 0
 
 
