@@ -163,7 +163,8 @@ def _verdict(data: bytes) -> bool | None:
     except (ValueError, TypeError):
         return True
     kind, begun = str(event.get("type")), event.get("item") or event.get("content_block")
-    if event.get("error") or kind in ("error", "response.failed") or event.get("object") == "error":
+    has_error = event.get("error") not in (None, False, "") or event.get("object") == "error"
+    if has_error or kind in ("error", "response.failed"):
         return False
     if (choices := event.get("choices")) is not None:
         is_token = any(choice.get("text") or _says_something(choice.get("delta")) for choice in choices)

@@ -78,7 +78,7 @@ class Event(Struct, gc=False):
         if self.choices is not None:
             return any(choice.text or _says_something(choice.delta) for choice in self.choices)
         if not isinstance(self.type, str) or not self.type.startswith(_FAMILIES):
-            return not (self.error or self.type == "error" or self.object == "error")
+            return not self._is_error
         if isinstance(begun := self.item or self.content_block, dict) and not self.type.endswith(".done"):
             return begun.get("type") not in _PROSE or bool(begun.get("text") or begun.get("thinking"))
         return self.type != "message_delta" and _says_something(self.delta)
@@ -87,9 +87,14 @@ class Event(Struct, gc=False):
     def is_last(self) -> bool:
         return isinstance(self.type, str) and self.type in _LAST
 
+    @property
+    def _is_error(self) -> bool:
+        has_error = self.error not in (None, False, "") or self.object == "error"
+        return has_error or self.type in ("error", "response.failed")
+
     def error_status(self) -> int:
         """The HTTP status that its failure stands for, or 0. A failure of no known kind is the server's."""
-        if not (self.error or self.type in ("error", "response.failed") or self.object == "error"):
+        if not self._is_error:
             return 500 if any(choice.finish_reason in _BAD_FINISHES for choice in self.choices or ()) else 0
         error = self.error if isinstance(self.error, dict) else {}
         clues = [

@@ -14,6 +14,7 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -122,9 +123,9 @@ class LocalFleet:
         self._switch_link("DELETE", one, other)
 
     def status(self, router: str) -> Status | None:
-        """None if the router does not answer."""
-        with suppress(RouterError):
-            return asyncio.run(self._routers.status(self.url(router)))
+        """None if the router does not answer. It asks in a thread, as the caller may have an event loop."""
+        with suppress(RouterError), ThreadPoolExecutor(1) as thread:
+            return thread.submit(asyncio.run, self._routers.status(self.url(router))).result()
         return None
 
     def check(self) -> None:

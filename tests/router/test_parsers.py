@@ -151,6 +151,7 @@ def test_no_value_in_a_leafs_gossip_stops_or_poisons_a_leaf():
         "samples": (messages.Sample("m", 1, 1),),
         "sent": (Sent(KEYS, "s0"),),
         "stored": (Stored(1, "m", "s0"),),
+        "histories": {"m": speaker.members.pools["m"].stats.estimator.history()},
     }
     count = 0
     for gossip in spoiled(msgspec.structs.replace(speaker.gossip(2), **extras)):
