@@ -69,15 +69,6 @@ def is_final_refusal(status: int) -> bool:
 
 class Exchange:
     on_granted: Callable[[Action], object]
-    state = State.NEW
-    attempts = 0  # On servers.
-    stickiness: Stickiness | None = None
-    _lease: Lease | None = None
-    _failures: tuple[Failure, ...] = ()
-    _first_token_s: float | None = None
-    _has_reply = False  # A server's own failure says more than a refusal of ours could.
-    _owes_budget = False
-    _unreported = 0  # Attempts that a leaf may have made after it gave its count.
 
     def __init__(self, arrived_at: float, dispatch: Dispatch[Any, Any], request_id: str = "") -> None:
         self.id, self.request = request_id, dispatch.request
@@ -85,6 +76,15 @@ class Exchange:
         self._arrived_at, self._dispatch, self._router = arrived_at, dispatch, dispatch.router
         self._router.in_flight += 1
         self._router.budget.deposit()
+        self.state = State.NEW
+        self.attempts = 0  # On servers.
+        self.stickiness: Stickiness | None = None
+        self._lease: Lease | None = None
+        self._failures: tuple[Failure, ...] = ()
+        self._first_token_s: float | None = None
+        self._has_reply = False  # A server's own failure says more than a refusal of ours could.
+        self._owes_budget = False
+        self._unreported = 0  # Attempts that a leaf may have made after it gave its count.
 
     def start(self, now: float) -> Action:
         if self.state is not State.NEW:
@@ -136,7 +136,8 @@ class Exchange:
         """The reply is to be the client's, so the request will not be tried again."""
         self._sent("answered")
         self.state, self.attempts = State.RELAYING, self.attempts + attempts
-        self.stickiness = Stickiness.joined(self.stickiness, at_leaf)
+        if at_leaf:
+            self.stickiness = Stickiness.joined(self.stickiness, at_leaf)
         return Relay()
 
     def first_token(self, now: float) -> None:

@@ -95,7 +95,10 @@ class Event(Struct, gc=False):
     def error_status(self) -> int:
         """The HTTP status that its failure stands for, or 0. A failure of no known kind is the server's."""
         if not self._is_error:
-            return 500 if any(choice.finish_reason in _BAD_FINISHES for choice in self.choices or ()) else 0
+            for choice in self.choices or ():
+                if choice.finish_reason in _BAD_FINISHES:
+                    return 500
+            return 0
         error = self.error if isinstance(self.error, dict) else {}
         clues = [
             str(clue)

@@ -15,6 +15,7 @@ MAX_READ_BYTES = 16 << 20  # A longer line or document is passed on unread.
 MAX_HELD_BYTES = 1 << 20  # A longer opening is let go.
 CODINGS = (b"gzip", b"x-gzip", b"deflate")
 
+_NO_USAGE = Usage()
 _ANY_ZLIB_HEADER = 32 + zlib.MAX_WBITS
 _BYTE_ORDER_MARK = b"\xef\xbb\xbf"
 
@@ -22,20 +23,19 @@ _BYTE_ORDER_MARK = b"\xef\xbb\xbf"
 class ReplyParser:
     """What is known of a reply so far. `Document` and `Stream` find it."""
 
-    id = ""
-    usage = Usage()
-    error_status = 0  # The HTTP status that a failure inside the reply stands for.
-    error_message = ""
-    tokens = 0  # The events that had one, which is an estimate of the reply's length.
-    finished = False  # The stream's last event has gone by.
-    holding = False  # What `feed` returns is no part of the reply, and can be followed by another's.
-    damaged = False  # It cannot be decompressed.
-
     def __init__(self, *, compressed: bool) -> None:
         self._inflater = zlib.decompressobj(_ANY_ZLIB_HEADER) if compressed else None
         self._parts: list[bytes] = []  # Of the line, or the document, that has yet to end.
         self._size = 0
         self._held = bytearray()
+        self.id = ""
+        self.usage = _NO_USAGE
+        self.error_status = 0  # The HTTP status that a failure inside the reply stands for.
+        self.error_message = ""
+        self.tokens = 0  # The events that had one, which is an estimate of the reply's length.
+        self.finished = False  # The stream's last event has gone by.
+        self.holding = False  # What `feed` returns is no part of the reply, and can be followed by another's.
+        self.damaged = False  # It cannot be decompressed.
 
     def let_go(self) -> bytes:
         """Stops holding, and returns what was held."""
@@ -112,9 +112,10 @@ class Stream(ReplyParser):
             return data
         if self._skims:
             text = data.decode("latin-1")  # A string is searched in half the time.
-            ending = "\n\n" if text.endswith("\n\n") else "\r\n\r\n" if text.endswith("\r\n\r\n") else ""
-            if ending and text[0] != ":" and "\n:" not in text and not _is_telling(text):
-                self.tokens += text.count(ending)
+            is_one_line_of_data = text[0] == "d" and text[text.find("\n") :] == "\n\n"  # As most are.
+            events = 1 if is_one_line_of_data else _plain_events(text)
+            if events and not _is_telling(text):
+                self.tokens += events
                 return data
         cut = max(data.rfind(b"\n"), data.rfind(b"\r")) + 1
         self._size = len(data) - cut if cut else self._size + len(data)
@@ -184,6 +185,12 @@ class Stream(ReplyParser):
         ends_choice = any(choice.finish_reason for choice in event.choices or ())
         self.holding &= not (self.tokens or self.error_status or self.finished or ends_choice)
         return True
+
+
+def _plain_events(text: str) -> int:
+    """How many events it has, if it has whole ones and no comment."""
+    ending = "\n\n" if text.endswith("\n\n") else "\r\n\r\n" if text.endswith("\r\n\r\n") else ""
+    return text.count(ending) if ending and text[0] != ":" and "\n:" not in text else 0
 
 
 def _is_telling(text: str) -> bool:

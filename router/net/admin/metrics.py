@@ -1,11 +1,12 @@
 """Prometheus metrics. Every label is a name from the fleet file or from a server, never a client's text."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
 import prometheus_client as prometheus
-from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from router.core.record import Outcome, Record
@@ -15,13 +16,20 @@ _BUCKETS_S = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 20, 40, 8
 _LABELS = ("model", "cell")
 _CACHED_SERIES = 4096
 
-_COUNTERS = {  # In the order of `_Series`.
+_TOTALS = {  # Each has `_LABELS`.
     "prompt_tokens": "Prompt tokens, where replies give them.",
     "cached_tokens": "Those of them that were in a prefix cache.",
     "output_tokens": "Output tokens, where replies give them.",
     "estimated_prompt_tokens": "Prompt tokens, from the length of the text, where replies give none.",
     "estimated_output_tokens": "Events that carried a token, in streams that give no usage.",
     "left_before_first_token": "Requests whose clients left while they waited.",
+}
+_COUNTERS = {
+    "requests": ((*_LABELS, "outcome"), "Routed requests, by how they ended."),
+    "refusals": (("code",), "Errors that this router gave itself."),
+    "retries": (("model",), "Attempts on servers after a request's first."),
+    "affinity": (("model", "result"), "Requests that were new, stayed or moved."),
+    **{name: (_LABELS, text) for name, text in _TOTALS.items()},
 }
 _GAUGES = {
     "in_flight": ((), "Requests in this router."),
@@ -51,43 +59,28 @@ _GAUGES = {
 }
 
 
-class _Series(NamedTuple):
-    """The metrics of one model in one cell. Looking up a label costs more than counting."""
-
-    outcomes: dict[Outcome, prometheus.Counter]
+class _Histograms(NamedTuple):
     duration: prometheus.Histogram
     first_token: prometheus.Histogram
-    prompt_tokens: prometheus.Counter
-    cached_tokens: prometheus.Counter
-    output_tokens: prometheus.Counter
-    estimated_prompt_tokens: prometheus.Counter
-    estimated_output_tokens: prometheus.Counter
-    left_waiting: prometheus.Counter
 
 
 class Metrics(Collector):
+    """Counters are plain numbers until they are asked for, since the library's take a lock for each count."""
+
     def __init__(self, status: Callable[[], Status], buffered_bytes: Callable[[], int]) -> None:
         prometheus.disable_created_metrics()  # type: ignore[no-untyped-call]
         self._status, self._buffered_bytes = status, buffered_bytes
+        self._counts = {name: defaultdict[tuple[str, ...], int](int) for name in _COUNTERS}
         self._registry = registry = prometheus.CollectorRegistry()
         registry.register(self)
         prometheus.ProcessCollector(registry=registry)
 
-        def counter(name: str, text: str, *labels: str) -> prometheus.Counter:
-            return prometheus.Counter(f"dlb_{name}", text, labels, registry=registry)
-
         def histogram(name: str, text: str) -> prometheus.Histogram:
             return prometheus.Histogram(f"dlb_{name}", text, _LABELS, registry=registry, buckets=_BUCKETS_S)
 
-        self._requests = counter("requests", "Routed requests, by how they ended.", *_LABELS, "outcome")
-        self._refusals = counter("refusals", "Errors that this router gave itself.", "code")
-        self._retries = counter("retries", "Attempts on servers after a request's first.", "model")
-        self._affinity = counter("affinity", "Requests that were new, stayed or moved.", "model", "result")
-        self._counters = [counter(name, text, *_LABELS) for name, text in _COUNTERS.items()]
         self._duration = histogram("request_duration_seconds", "The latency of successful requests.")
         self._first_token = histogram("time_to_first_token_seconds", "The wait for a stream's first token.")
-        self._series = lru_cache(_CACHED_SERIES)(self._make_series)
-        self._stickiness = lru_cache(_CACHED_SERIES)(self._affinity.labels)
+        self._series = lru_cache(_CACHED_SERIES)(self._begin_series)
 
     def page(self) -> bytes:
         return prometheus.generate_latest(self._registry)
@@ -97,36 +90,45 @@ class Metrics(Collector):
         self._series(record.request.model, record.cell).first_token.observe(record.first_token_s)
 
     def ended(self, record: Record) -> None:
-        ending, request = record.ending, record.request
+        ending, request, counts = record.ending, record.request, self._counts
         assert ending
         if ending.refusal:
-            self._refusals.labels(ending.refusal).inc()
+            counts["refusals"][ending.refusal,] += 1
         if not request:
             return
-        series = self._series(request.model, record.cell)
-        series.outcomes[ending.outcome].inc()
+        model, outcome = request.model, ending.outcome
+        where, histograms = (model, record.cell), self._series(model, record.cell)
+        counts["requests"][model, record.cell, outcome] += 1
         if record.attempts > 1:
-            self._retries.labels(request.model).inc(record.attempts - 1)
-        if ending.outcome is Outcome.ABANDONED and record.first_token_s is None:
-            series.left_waiting.inc()
-        if ending.outcome is not Outcome.OK:
+            counts["retries"][model,] += record.attempts - 1
+        if outcome is not Outcome.OK:
+            left_waiting = outcome is Outcome.ABANDONED and record.first_token_s is None
+            counts["left_before_first_token"][where] += left_waiting
             return
-        series.duration.observe(record.elapsed_s)
+        histograms.duration.observe(record.elapsed_s)
         if record.stickiness:
-            self._stickiness(request.model, record.stickiness).inc()
+            counts["affinity"][model, record.stickiness] += 1
         if ending.prompt_tokens:
-            series.prompt_tokens.inc(ending.prompt_tokens)
+            counts["prompt_tokens"][where] += ending.prompt_tokens
         elif request.timed:
-            series.estimated_prompt_tokens.inc(request.tokens)
+            counts["estimated_prompt_tokens"][where] += request.tokens
         if ending.cached_tokens:
-            series.cached_tokens.inc(ending.cached_tokens)
+            counts["cached_tokens"][where] += ending.cached_tokens
         if ending.output_tokens:
-            series.output_tokens.inc(ending.output_tokens)
-        elif ending.token_events:
-            series.estimated_output_tokens.inc(ending.token_events)
+            counts["output_tokens"][where] += ending.output_tokens
+        else:
+            counts["estimated_output_tokens"][where] += ending.token_events
 
-    def collect(self) -> Iterator[GaugeMetricFamily]:
-        """Gauges are read from the core when they are asked for, and cost nothing otherwise."""
+    def collect(self) -> Iterator[Metric]:
+        for name, (labels, text) in _COUNTERS.items():
+            family = CounterMetricFamily(f"dlb_{name}", text, labels=labels)
+            for values, count in self._counts[name].items():
+                family.add_metric(values, count)
+            yield family
+        yield from self._gauges()
+
+    def _gauges(self) -> Iterator[GaugeMetricFamily]:
+        """They are read from the core when they are asked for, and cost nothing otherwise."""
         families = {
             name: GaugeMetricFamily(f"dlb_{name}", text, labels=labels)
             for name, (labels, text) in _GAUGES.items()
@@ -138,13 +140,13 @@ class Metrics(Collector):
                     families[name].add_metric(labels, value)
         return (family for family in families.values() if family.samples)
 
-    def _make_series(self, model: str, cell: str) -> _Series:
-        return _Series(
-            {outcome: self._requests.labels(model, cell, outcome) for outcome in Outcome},
-            self._duration.labels(model, cell),
-            self._first_token.labels(model, cell),
-            *(counter.labels(model, cell) for counter in self._counters),
-        )
+    def _begin_series(self, model: str, cell: str) -> _Histograms:
+        """Counters begin at 0, so that a rate shows their first count."""
+        for name in _TOTALS:
+            self._counts[name].setdefault((model, cell), 0)
+        for outcome in Outcome:
+            self._counts["requests"].setdefault((model, cell, outcome), 0)
+        return _Histograms(self._duration.labels(model, cell), self._first_token.labels(model, cell))
 
 
 def _readings(status: Status) -> Iterator[tuple[tuple[str, ...], dict[str, float | None]]]:

@@ -41,19 +41,18 @@ class LiveRouter(Protocol):
 
 
 class Driver:
-    _lease: Lease | None = None  # That of the reply that was answered.
-    _reply: Reply | None = None  # The latest.
-    _kept: HeldReply | None = None  # The one to relay, if it comes to that.
-    _waiting: "asyncio.Future[Action] | None" = None
-    _ending = Ending()  # Until it ends otherwise, the client has left.
-    _interrupted = _awaits_id = False
-    _awaits_token = True
-
     def __init__(
         self, http: web.BaseRequest, exchange: Exchange, tier: LiveRouter, accounts: Accounts
     ) -> None:
         self.exchange = exchange
         self._http, self._client, self._tier, self._accounts = http, Downstream(http), tier, accounts
+        self._lease: Lease | None = None  # That of the reply that was answered.
+        self._reply: Reply | None = None  # The latest.
+        self._kept: HeldReply | None = None  # The one to relay, if it comes to that.
+        self._waiting: asyncio.Future[Action] | None = None
+        self._ending = Ending()  # Until it ends otherwise, the client has left.
+        self._interrupted = self._awaits_id = False
+        self._awaits_token = True
 
     async def run(self, route: Route, upload: Upload) -> web.StreamResponse:
         self._awaits_id = route.stores
@@ -132,13 +131,14 @@ class Driver:
             or_more = kept_alive and self._tier.to_leaves
             return self._after_failure(exchange.failed(now, held.status, attempts or 1, or_more=or_more))
         self._lease = lease
-        return exchange.answered(now, attempts or 1, self._at_leaf(reply))
+        return exchange.answered(now, attempts or 1, _at_leaf(reply) if self._tier.to_leaves else None)
 
     async def _relay(self) -> web.StreamResponse:
         held, client = self._kept, self._client
         assert held
         self._reply = held.reply
         try:
+            held.on_bytes = self._on_bytes
             self._on_bytes()
             if not client.has_begun:
                 self._begin(held, self.exchange.attempts, held.first)
@@ -147,10 +147,11 @@ class Driver:
             else:  # The client was promised a stream, when another server's comments went ahead.
                 client.finish(held.as_refusal().event(client.path))
                 return client
-            await held.pump(client, self._on_bytes)
+            await held.pump(client)
             return client
         finally:
             self._ending = held.ending()
+            del held.on_bytes  # It may refer back to us.
 
     def _refuse(self, refusal: Refusal) -> web.StreamResponse:
         self._ending = Ending(Outcome.FAILED, status=refusal.status, refusal=refusal.code)
@@ -164,17 +165,15 @@ class Driver:
         return refusal_response(self._http, refusal, own, closes=self._tier.draining)
 
     def _begin(self, held: HeldReply, attempts: int, first: bytes) -> None:
-        reply, exchange = held.reply, self.exchange
-        cell = reply.fields.get(_CELL) if self._tier.to_leaves else None
+        reply, exchange, cell, stickiness = held.reply, self.exchange, None, self.exchange.stickiness
+        if self._tier.to_leaves:
+            cell, stickiness = reply.fields.get(_CELL), Stickiness.joined(stickiness, _at_leaf(reply))
         own = self._own_headers(cell.decode(errors="replace") if cell else exchange.cell, attempts)
-        if stickiness := Stickiness.joined(exchange.stickiness, self._at_leaf(reply)):
-            own.append((headers.AFFINITY, stickiness.value))
+        if stickiness:
+            own.append((headers.AFFINITY, stickiness))
         lines = headers.to_client(reply.headers, reply.fields.get(b"connection"), is_stream=held.is_stream)
         self._client.closes |= self._tier.draining
         self._client.begin(reply.status, lines + headers.lines(own), held.length, first)
-
-    def _at_leaf(self, reply: Reply) -> Stickiness | None:
-        return _STICKINESS.get(reply.fields.get(_AFFINITY)) if self._tier.to_leaves else None
 
     def _own_headers(self, cell: str, attempts: int) -> list[tuple[str, str]]:
         own = [(headers.REQUEST_ID, self.exchange.id), (headers.CELL, cell)]
@@ -193,7 +192,8 @@ class Driver:
         if not lease or not held:
             return
         lease.on_bytes()
-        if self._awaits_token and (held.parser.tokens or not held.is_stream):
+        # Another reply's first bytes end its wait too, unless the whole request is about to end.
+        if self._awaits_token and (held.parser.tokens if held.is_stream else not held.reply.complete):
             self._awaits_token = False
             self.exchange.first_token(now := monotonic())
             if held.is_stream:
@@ -201,3 +201,9 @@ class Driver:
         if self._awaits_id and held.parser.id:
             self._awaits_id = False
             self._tier.note_stored(lease, held.parser.id)
+        if not (self._awaits_token or self._awaits_id):
+            held.on_bytes = lease.on_bytes
+
+
+def _at_leaf(reply: Reply) -> Stickiness | None:
+    return _STICKINESS.get(reply.fields.get(_AFFINITY))

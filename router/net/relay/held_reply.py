@@ -15,8 +15,7 @@ _CUT_SHORT = Refusal(500, "stream_broken", "The server's reply was cut short.")
 class HeldReply:
     """It is made once the reply's head has come."""
 
-    first = b""  # What the client is to get with the head.
-    _paced = _cut = _ended = False
+    on_bytes: Callable[[], None]  # For `pump` to call as more is read, before the client has it.
 
     def __init__(self, reply: Reply, request: Request, *, needs_id: bool) -> None:
         """A request that is not timed, such as one in the background, may never have a first token."""
@@ -30,6 +29,8 @@ class HeldReply:
             self.parser = Stream(compressed=compressed, hold=request.timed)
         else:
             self.parser = Document(compressed=compressed, limit=MAX_READ_BYTES if needs_id else HELD_BYTES)
+        self.first = b""  # What the client is to get with the head.
+        self._paced = self._cut = self._ended = False
 
     @property
     def status(self) -> int:
@@ -83,15 +84,13 @@ class HeldReply:
     def ending(self) -> Ending:
         """How it went. A client may hang up as soon as it has the last event, and that is a success."""
         parser = self.parser
-        if self._cut or self.has_failed:
-            outcome = Outcome.FAILED
-        elif self.status >= 400:
-            outcome = Outcome.REJECTED
+        if self._cut or self.status >= 400:
+            outcome = Outcome.FAILED if self._cut or self.has_failed else Outcome.REJECTED
         else:
             outcome = Outcome.OK if self.reply.complete or parser.finished else Outcome.ABANDONED
         return Ending(outcome, *parser.usage, self.is_stream, self._paced, parser.tokens, self.reply.status)
 
-    async def pump(self, client: Downstream, on_bytes: Callable[[], None]) -> None:
+    async def pump(self, client: Downstream) -> None:
         """The rest goes from socket to socket without waking this task, which only serves backpressure."""
         reply, parser, self.first = self.reply, self.parser, b""
         if self._ended and not self._cut:
@@ -100,7 +99,7 @@ class HeldReply:
 
         def sink(data: bytes) -> None:
             data = self._passed(data) if reply.complete else parser.feed(data)
-            on_bytes()
+            self.on_bytes()
             client.relay(data)
             if client.is_full:
                 self._paced = True
@@ -123,7 +122,7 @@ class HeldReply:
         finally:
             reply.sink = None
         last = self._passed(b"")
-        on_bytes()
+        self.on_bytes()
         self._cut = (self._cut or not reply.complete) and not parser.finished
         if self._cut and not self.is_stream:
             client.cut()
