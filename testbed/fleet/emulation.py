@@ -5,10 +5,10 @@ from itertools import pairwise
 from loadgen.sessions import Lengths
 from servers.timing import Timing
 from testbed.errors import UserError
-from testbed.fleet.spec import CellSpec
+from testbed.fleet.spec import RATE_FLAGS, CellSpec
 from testbed.hardware.flags import timing_from_flags
 
-_RATES = ("decode_rate", "batch_rate", "prefill_rate")
+_RATES = tuple(flag[2:].replace("-", "_") for flag in RATE_FLAGS)
 _SIZES = ("max_num_seqs", "max_num_batched_tokens", "max_model_len", "cache_tokens")
 
 

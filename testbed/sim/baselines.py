@@ -9,11 +9,11 @@ from enum import StrEnum
 
 from loadgen.prefixes import RecentPrefixes
 from loadgen.sessions import Block, Session
+from router.core.request import MAX_ATTEMPTS
 from testbed.sim.client import Client, World
 from testbed.sim.engines import Batched, Hardware, Server
 from testbed.sim.sites import Site
 
-_MAX_ATTEMPTS = 4
 # The defaults of `cache_aware` in vllm-router 0.1.17 and sglang-router 0.3.2.
 _LEAST_MATCH = 0.3
 _IMBALANCE_REQUESTS, _IMBALANCE_RATIO = 64, 1.5
@@ -104,7 +104,7 @@ class FlatFlight(Client):
             for b in self._router.backends
             if b.site in wires and not b.server.harm.down and b not in self._tried
         ]
-        if not left or len(self._tried) == _MAX_ATTEMPTS:
+        if not left or len(self._tried) == MAX_ATTEMPTS:
             return self._end(now, None)
         prompt = self._transcript.stretches if self._transcript else []
         backend = self._backend = self._router.choose(left, prompt, self.prompt_tokens)
