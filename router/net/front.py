@@ -1,10 +1,9 @@
-"""A router's HTTP face: which caller may use which route, and where a forwarded request begins."""
+"""Where a caller's request begins: it is admitted, read, and handed to a driver."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from time import monotonic
 from typing import Any
 
-import msgspec
 from aiohttp import web
 
 from router.config.fleet import DEFAULT_TENANT
@@ -15,20 +14,13 @@ from router.core.priority import Priority
 from router.core.quota import Charge
 from router.core.record import Ending, Record
 from router.core.request import Request
-from router.core.root.router import Root
 from router.net.admin.accounts import Accounts
-from router.net.admin.exposition import CONTENT_TYPE
-from router.net.admin.live import LIVE_PATH, show_live_page
 from router.net.admin.metrics import Metrics
 from router.net.admin.tracing import Tracer
-from router.net.callers import missing_key, offered_keys
-from router.net.inquiry import RECORDS_PATH, Inquiry
-from router.net.pressure import in_slices
 from router.net.relay import cors, headers
-from router.net.relay.downstream import refusal_response
+from router.net.relay.downstream import json_response, refusal_response
 from router.net.relay.driver import Driver
 from router.net.relay.intake import CALLERS_SHARE, LANES_SHARE, Intake, Upload
-from router.net.relay.listener import Handler
 from router.net.tier import Tier
 from router.protocol.refusal import Refusal, wrong_method
 from router.protocol.routes import Route, find_route
@@ -43,49 +35,28 @@ class Front:
         self.drivers: set[Driver] = set()
         self.last_request_at = monotonic()
         self.metrics = Metrics()
-        self._accounts = Accounts(self.metrics, access_log=access_log)
-        self._inquiry = Inquiry(tier, self._accounts.history, self._running)
+        self.accounts = Accounts(self.metrics, access_log=access_log)
 
-    def handler(self, *, main: bool, admin: bool, trusted: bool) -> Handler:
-        """The handler for one port. On one that is `trusted`, an operator needs a key only if one is set."""
-        routes: dict[str, Handler] = {"/health": self._health, "/ready": self._ready}
-        # A router's replicas know it by the port that they gossip on.
-        if admin if self.tier.to_leaves else main and not self.tier.faces_clients:
-            routes |= self._for_routers({RECORDS_PATH: self._inquiry.answer_router})
-        if main:
-            routes |= self._for_routers(self.tier.router_routes(admin=False))
-        if admin:
-            routes |= self._for_routers(self.tier.router_routes(admin=True))
-            routes["/metrics"] = self._show_metrics
-            if isinstance(self.tier.core, Root):
-                routes[LIVE_PATH] = show_live_page
-            views = {
-                "/dlb/status": self._status,
-                "/dlb/explain": self._explain,
-                "/dlb/slowest": self._slowest,
-            }
-            for path, handler in {**views, **self.tier.operator_routes()}.items():
-                routes[path] = self._for_operators(handler, trusted)
+    async def serve(self, request: web.BaseRequest) -> web.StreamResponse:
+        request_id = headers.request_id(request)
+        origins = self.tier.fleet.cors_origins if self.tier.faces_clients else ()
+        try:
+            preflight = cors.preflight(request) if origins else None
+            response = await self._serve(request, request_id) if preflight is None else preflight
+        except Refusal as refusal:
+            response = self.refuse(request, request_id, refusal)
+        if origins:  # A reply that was relayed has had them already.
+            response.headers.extend(cors.grant(request, origins))
+        return response
 
-        async def handle(request: web.BaseRequest) -> web.StreamResponse:
-            request_id = headers.request_id(request)
-            own = routes.get(request.path)
-            origins = self.tier.fleet.cors_origins if main and not own and self.tier.faces_clients else ()
-            try:
-                if own:
-                    return await own(request)
-                if not main:
-                    raise Refusal(404, "unknown_route", "This port is for operators.")
-                preflight = cors.preflight(request) if origins else None
-                response = await self._serve(request, request_id) if preflight is None else preflight
-            except Refusal as refusal:
-                self._accounts.ended(Record(request_id, Ending.of(refusal)))
-                response = self._refusal_response(request, request_id, refusal)
-            if origins:  # A reply that was relayed has had them already.
-                response.headers.extend(cors.grant(request, origins))
-            return response
+    def refuse(self, request: web.BaseRequest, request_id: str, refusal: Refusal) -> web.Response:
+        """For a request that has not been read."""
+        self.accounts.ended(Record(request_id, Ending.of(refusal)))
+        return self._refusal_response(request, request_id, refusal)
 
-        return handle
+    def running(self, request_id: str) -> Iterator[Record]:
+        exchanges = (driver.exchange for driver in self.drivers)
+        return (exchange.record(monotonic()) for exchange in exchanges if exchange.id == request_id)
 
     def forget_the_gone(self) -> None:
         core, fleet = self.tier.core, self.tier.fleet
@@ -106,7 +77,7 @@ class Front:
                 dispatch = tier.dispatch(facts)
                 charge = self._charge(facts, dispatch.job) if tenant and route.timed else None
                 exchange = Exchange(arrived_at, dispatch, request_id)
-                driver = Driver(request, exchange, tier, self._accounts, trace)
+                driver = Driver(request, exchange, tier, self.accounts, trace)
                 self.drivers.add(driver)
                 try:
                     return await driver.run(route, upload)
@@ -120,7 +91,7 @@ class Front:
             record = Record(
                 request_id, Ending.of(refusal), elapsed_s=took_s, tenant=tenant, received_s=took_s
             )
-            self._accounts.ended(record, trace)
+            self.accounts.ended(record, trace)
             return self._refusal_response(request, request_id, refusal, facts)
 
     async def _read(self, request: web.BaseRequest, route: Route, data: bytes, tenant: str) -> Request:
@@ -170,26 +141,6 @@ class Front:
             raise Refusal(401, "bad_key", "Only the fleet's routers may call a leaf.")
         return ""
 
-    def _for_routers(self, routes: Mapping[str, Handler]) -> dict[str, Handler]:
-        async def guarded(request: web.BaseRequest) -> web.StreamResponse:
-            # Only a browser sends an origin, and any page may open a WebSocket to loopback.
-            offered = request.headers.get(headers.SECRET, "")
-            if "origin" in request.headers or not self.tier.secrets.fleet.accepts(offered):
-                raise Refusal(401, "bad_key", "This route is for the fleet's routers.")
-            return await routes[request.path](request)
-
-        return dict.fromkeys(routes, guarded)
-
-    def _for_operators(self, handler: Handler, trusted: bool) -> Handler:
-        async def guarded(request: web.BaseRequest) -> web.StreamResponse:
-            if not trusted and not self.tier.secrets.admin:
-                raise Refusal(403, "no_admin_key", "Beyond loopback this needs DLB_ADMIN_KEY on the router.")
-            if not any([*map(self.tier.secrets.admin.accepts, offered_keys(request))]):
-                raise missing_key("the admin key")
-            return await handler(request)
-
-        return guarded
-
     async def _models(self, request: web.BaseRequest, request_id: str) -> web.Response:
         if request.method not in ("GET", "HEAD"):
             raise wrong_method("GET", "HEAD")
@@ -202,39 +153,7 @@ class Front:
         cards = catalog.only(self.tier.core.cards, self.tier.fleet.tenant(tenant).models)
         own = [(headers.REQUEST_ID, request_id), (headers.CELL, self.tier.core.cell)]
         if not name:
-            return _json({"object": "list", "data": list(cards.values())}, own)
+            return json_response({"object": "list", "data": list(cards.values())}, own)
         if self.tier.resolve(name, tenant=tenant) not in cards:
             raise Refusal(404, "model_not_found", "No server offers that model just now.")
-        return _json(cards[name], own)
-
-    async def _health(self, request: web.BaseRequest) -> web.Response:
-        return web.Response()
-
-    async def _ready(self, request: web.BaseRequest) -> web.Response:
-        core = self.tier.core
-        if core.ready and not core.draining:
-            return web.Response()
-        cause = "This router is draining." if core.draining else "This router has found no server yet."
-        return refusal_response(request, Refusal(503, "not_ready", cause), [], closes=False)
-
-    async def _show_metrics(self, request: web.BaseRequest) -> web.Response:
-        self.forget_the_gone()
-        parts = self.metrics.page(await self.tier.status_in_slices(), self.intake.buffered_bytes)
-        return web.Response(body=b"".join(await in_slices(parts)), headers={"Content-Type": CONTENT_TYPE})
-
-    async def _status(self, request: web.BaseRequest) -> web.Response:
-        return _json(await self.tier.status_in_slices(), [])
-
-    async def _explain(self, request: web.BaseRequest) -> web.Response:
-        return _json(await self._inquiry.explain(request.query.get("id", "")), [])
-
-    async def _slowest(self, request: web.BaseRequest) -> web.Response:
-        return _json(await self._inquiry.slowest(), [])
-
-    def _running(self, request_id: str) -> Iterator[Record]:
-        exchanges = (driver.exchange for driver in self.drivers)
-        return (exchange.record(monotonic()) for exchange in exchanges if exchange.id == request_id)
-
-
-def _json(value: object, own: list[tuple[str, str]]) -> web.Response:
-    return web.Response(body=msgspec.json.encode(value), headers=own, content_type="application/json")
+        return json_response(cards[name], own)

@@ -21,6 +21,7 @@ from router.net.admin.tracing import start_tracing
 from router.net.control.reload import FileWatch
 from router.net.front import Front
 from router.net.leaf import LeafTier
+from router.net.ports import Ports
 from router.net.relay.listener import Listener
 from router.net.root import RootTier
 from router.net.tier import Tier
@@ -66,6 +67,7 @@ class Service:
         self.front = Front(
             self.tier, access_log=options.access_log, tracer=start_tracing(options.role, options.cell)
         )
+        self._ports = Ports(self.front)
         self._listeners: list[Listener] = []
         self._is_reload_wanted = False
         self._upkeep: list[asyncio.Task[None]] = []
@@ -134,7 +136,7 @@ class Service:
 
     async def _listen(self, address: Address, *, main: bool, admin: bool) -> None:
         trusted = address.is_loopback or self._options.allow_open
-        listener = Listener(self.front.handler(main=main, admin=admin, trusted=trusted))
+        listener = Listener(self._ports.handler(main=main, admin=admin, trusted=trusted))
         self._listeners.append(listener)
         await listener.open(address, self._listener_tls if main else None)
 

@@ -4,8 +4,10 @@ The reply is bytes already, so it is written straight to the socket: its head wi
 rest from the upstream's callback. aiohttp is handed a response that has nothing left to send.
 """
 
+from collections.abc import Iterable
 from http import HTTPStatus
 
+import msgspec
 from aiohttp import HttpVersion11, web
 
 from router.net.relay.headers import REQUEST_ID
@@ -94,3 +96,7 @@ def refusal_response(
     if closes or not request.content.is_eof():  # The rest of its body could be taken for the next request.
         response.force_close()
     return response
+
+
+def json_response(value: object, own: Iterable[tuple[str, str]] = ()) -> web.Response:
+    return web.Response(body=msgspec.json.encode(value), headers=[*own], content_type="application/json")

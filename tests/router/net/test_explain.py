@@ -111,7 +111,7 @@ async def test_a_failed_attempt_is_put_down_to_the_retry(rig, tiers, caplog):
 
     for server in servers:
         server.script = fail_late
-    rig.root.front._accounts._access_log = True
+    rig.root.front.accounts._access_log = True
     with caplog.at_level(logging.INFO, "dlb"):
         assert server_timing(await ask(rig))["retry"] >= LEAST_S
         await rig.settled()
