@@ -3,7 +3,8 @@
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Mapping
 from itertools import accumulate
-from typing import Any
+from operator import add
+from typing import Any, Self
 
 from prometheus_client import generate_latest
 from prometheus_client.core import HistogramMetricFamily, Metric
@@ -29,6 +30,11 @@ class Histogram:
     def observe(self, seconds: float) -> None:
         self.counts[bisect_left(_BUCKETS_S, seconds)] += 1
         self.total_s += seconds
+
+    def __iadd__(self, other: Self) -> Self:
+        self.counts = [*map(add, self.counts, other.counts)]
+        self.total_s += other.total_s
+        return self
 
 
 class _Only(Collector):
