@@ -8,6 +8,7 @@ from msgspec import Meta, Struct
 from msgspec.structs import replace
 
 from router.config.address import Address
+from router.config.aliases import check_aliases
 from router.config.document import ConfigError, Document, unknown
 from router.core.settings import Seconds, Settings
 
@@ -125,6 +126,7 @@ def load_fleet(path: Path, cell: str | None = None) -> Fleet:
         if not _HEADER_NAME.fullmatch(header) or header.lower() == "x-request-id":
             raise document.error(("session_headers", index), f"{header!r} cannot be a session's header")
     _check_tenants(document, fleet)
+    check_aliases(document, fleet.endpoints)
     if cell is not None and cell not in fleet.cells:
         raise ConfigError(f"{path}: {unknown('cell', cell, fleet.cells)}")
     return fleet

@@ -32,22 +32,18 @@ def only(cards: Mapping[str, Card], allowed: Collection[str] | None) -> Mapping[
     return cards if allowed is None else {name: card for name, card in cards.items() if name in allowed}
 
 
-def resolve(
-    name: str, known: Collection[str], cards: Mapping[str, Card], allowed: Collection[str] | None = None
-) -> str:
-    """The name itself if it is known, or the only model if the request gives none.
+def only_choice(name: str, cards: Mapping[str, Card], listed: Mapping[str, Card]) -> str:
+    """For a request with no name, the only model that is `listed` to its caller, or else the only alias.
 
-    To a tenant, a model that it may not use does not exist.
+    Any name that comes here is unknown. To a tenant, a model that it may not use does not exist.
     """
-    if name in known and (allowed is None or name in allowed):
-        return name
     if not cards:
         raise NoModels
-    cards = only(cards, allowed)
-    whole = [card for card in cards.values() if card.parent is None]
+    whole = [card for card in listed.values() if card.parent is None]
+    whole = [card for card in whole if card.id in cards] or whole
     if not name and len({card.root or card.id for card in whole}) == 1:
         return whole[0].id
-    names = sorted(cards)
+    names = sorted(listed)
     more = f" and {len(names) - _MAX_NAMES_SHOWN} more" if len(names) > _MAX_NAMES_SHOWN else ""
     problem = (
         f"The model `{name[:_MAX_NAME_SHOWN]}` does not exist." if name else "The request names no model."

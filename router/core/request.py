@@ -26,11 +26,16 @@ class Request(Struct, frozen=True, omit_defaults=True):
     tenant: str = ""  # None, in a fleet with no tenants.
     pooling: bool = False  # It writes no text, as with embeddings.
 
+    # These are set if the client named an alias. See `steering`.
+    alias: str = ""
+    side: str = ""  # The model that its conversation belongs to. None, if it follows a stored response.
+    next_models: tuple[str, ...] = ()  # Where it goes if `model` turns out to have no server.
+
     # A root sets the rest for each leaf that it tries.
     priced: bool | None = None  # Whether `auto` is in force there, which an override may have changed.
     hold: bool | None = None  # What an override there says of `queue.hold`.
     origin: str = ""  # The root's cell,
     cell: str = ""  # and the leaf's.
     attempts: Annotated[int, Meta(ge=1, le=MAX_ATTEMPTS)] = MAX_ATTEMPTS
-    fallback: bool = False  # Whether the root has another cell to try.
+    fallback: bool = False  # Whether the root has another cell to try, or there is another model.
     serial: int = 0  # Tells this attempt from others under the same id.

@@ -7,7 +7,7 @@ from itertools import count
 from random import Random
 from typing import Any, Generic, TypeVar
 
-from router.core import catalog
+from router.core import aliases, catalog
 from router.core.cache.index import Index
 from router.core.catalog import Card
 from router.core.effects import Effect, SendGossip
@@ -88,10 +88,19 @@ class Router(ABC, Generic[G]):
         return fast_s if now < self.busy_until else max(fast_s, IDLE_POLL_S)
 
     def resolve(self, name: str, follows: int = 0, tenant: str = "") -> str:
-        """The model that a request means. One that only names a stored response means that response's."""
-        pin = None if name else self.pins.get(follows)
-        allowed = self.settings.tenant(tenant).models
-        return catalog.resolve(pin.model if pin else name, self.models, self.cards, allowed)
+        """The model or the alias that a request means. One that only names a stored response means its."""
+        endpoints, allowed = self.settings.endpoints, self.settings.tenant(tenant).models
+        if (name in self.models or self.settings.is_alias(name)) and (allowed is None or name in allowed):
+            return name
+        if pin := None if name else self.pins.get(follows):
+            name = pin.model
+            if name in self.models and (allowed is None or name in aliases.grants(endpoints, allowed)):
+                return name
+        return catalog.only_choice(name, self.cards, self.listing(tenant))
+
+    def listing(self, tenant: str = "") -> Mapping[str, Card]:
+        """The models and aliases that a tenant sees."""
+        return aliases.listing(self.settings.endpoints, self.cards, self.settings.tenant(tenant).models)
 
     def note_sent(self, now: float, sent: Sent) -> None:
         self._write(now, sent)

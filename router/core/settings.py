@@ -27,12 +27,34 @@ class Tuning(Struct, frozen=True):
             raise ValueError("give_up_s must be at least silence_s")
 
 
+class Weight(float):
+    """A side's, against those of the other sides."""
+
+    __slots__ = ()
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        if not re.fullmatch(r"(\d{1,9}(\.\d{0,9})?|\.\d{1,9}) ?%?", text, re.ASCII):
+            raise ValueError(f"expected a weight of 0 or more, such as 90 or 0.5, found {text[:60]!r}")
+        return cls(text.removesuffix("%"))
+
+
 class Override(Struct, frozen=True):
     """One endpoint's own settings. What it leaves out follows the fleet's."""
 
     policy: Policy | None = None
     affinity: bool | None = None
     objective: Objective = Objective.LATENCY
+    split: dict[str, Weight] = {}
+    fallback: tuple[str, ...] = ()
+
+    @property
+    def is_alias(self) -> bool:
+        """Whether its requests may go to a model of another name."""
+        return bool(self.split or self.fallback)
+
+
+NO_OVERRIDE = Override()
 
 
 class QueueSettings(Struct, frozen=True):
@@ -74,6 +96,10 @@ class Settings(Struct, frozen=True, kw_only=True):
 
     def tenant(self, name: str) -> Tenant:
         return self.tenants.get(name, UNLISTED)
+
+    def is_alias(self, name: str) -> bool:
+        own = self.endpoints.get(name)
+        return own is not None and own.is_alias
 
     def policy_for(self, model: str) -> Policy:
         own = self.endpoints.get(model)

@@ -7,7 +7,6 @@ from typing import Any
 from aiohttp import web
 
 from router.config.fleet import DEFAULT_TENANT
-from router.core import catalog
 from router.core.exchange import Exchange
 from router.core.load import Job
 from router.core.priority import Priority
@@ -23,6 +22,7 @@ from router.net.relay.driver import Driver
 from router.net.relay.intake import CALLERS_SHARE, LANES_SHARE, Intake, Upload
 from router.net.tier import Tier
 from router.protocol.refusal import Refusal, wrong_method
+from router.protocol.renaming import with_model
 from router.protocol.routes import Route, find_route
 
 _MODELS = "/v1/models"
@@ -73,6 +73,8 @@ class Front:
             with Upload(self.intake) as upload:
                 await upload.receive(request)
                 facts = await self._read(request, route, upload.body, tenant)
+                if facts.alias and not facts.origin:
+                    upload.body = with_model(upload.body, facts.model)
                 self._share_limits(upload, facts)
                 dispatch = tier.dispatch(facts)
                 charge = self._charge(facts, dispatch.job) if tenant and route.timed else None
@@ -102,7 +104,8 @@ class Front:
             if facts.model in tier.core.cards:
                 return facts
         except Refusal as refusal:
-            if refusal.code != "model_not_found":
+            lacks_its_sides = refusal.code == "no_server" and tier.core.cards  # It named an alias.
+            if refusal.code != "model_not_found" and not lacks_its_sides:
                 raise
         await tier.look_ups.wait()
         return tier.read(request, route, data, tenant)
@@ -147,10 +150,10 @@ class Front:
         tenant, given = self._admit(request), request.path.removeprefix(_MODELS).removeprefix("/")
         # A model's name may be a path, with slashes of its own at either end, which a proxy may have merged.
         names = given, given.removesuffix("/"), f"/{given}"
-        if given and not any(name in self.tier.core.cards for name in names):
+        if given and self.tier.core.listing(tenant).keys().isdisjoint(names):
             await self.tier.look_ups.wait()
-        name = next((name for name in names if name in self.tier.core.cards), given)
-        cards = catalog.only(self.tier.core.cards, self.tier.fleet.tenant(tenant).models)
+        cards = self.tier.core.listing(tenant)
+        name = next((name for name in names if name in cards), given)
         own = [(headers.REQUEST_ID, request_id), (headers.CELL, self.tier.core.cell)]
         if not name:
             return json_response({"object": "list", "data": list(cards.values())}, own)

@@ -37,7 +37,7 @@ from router.net.control.tasks import Tasks
 from router.net.relay import headers
 from router.net.relay.listener import Handler
 from router.net.tier import Tier
-from router.protocol.refusal import Refusal
+from router.protocol.refusal import Refusal, unavailable
 from router.protocol.routes import Route
 
 
@@ -97,7 +97,13 @@ class LeafTier(Tier[LeafGossip]):
             raise Refusal(400, "bad_handoff", "The root's header cannot be read.") from None
         if facts.cell != self.core.cell or facts.cell not in self.fleet.permitted(facts.origin):
             raise Refusal(403, "residency", "Requests from that cell may not be served in this one.")
-        return replace(facts, model=self.resolve(facts.model), timed=facts.timed and route.timed)
+        if facts.model not in self.core.cards:  # The root has dealt with any alias.
+            raise (
+                Refusal(404, "model_not_found", "No server here has it.")
+                if self.core.cards
+                else unavailable()
+            )
+        return replace(facts, timed=facts.timed and route.timed)
 
     async def _answer_probes(self, request: web.BaseRequest) -> web.StreamResponse:
         socket = await accept(request)

@@ -9,6 +9,7 @@ from time import monotonic
 from typing import Any, Generic
 
 from aiohttp import web
+from msgspec.structs import replace
 
 from router.config.address import Address
 from router.config.fleet import SESSION_HEADERS, Fleet
@@ -22,6 +23,7 @@ from router.core.request import MAX_CHOICES, Request
 from router.core.root.router import Root
 from router.core.router import G, Router
 from router.core.status import Status, describe, describing
+from router.core.steering import Course, steer
 from router.core.stored import Pin
 from router.net.admin.logs import log
 from router.net.callers import Callers
@@ -34,6 +36,7 @@ from router.net.relay import headers
 from router.net.relay.listener import Handler
 from router.net.relay.upstream import Upstream
 from router.protocol import body
+from router.protocol.conversation import conversation_key
 from router.protocol.keys import make_keys, name_key
 from router.protocol.refusal import Refusal, unavailable
 from router.protocol.routes import Route
@@ -131,16 +134,22 @@ class Tier(ABC, Generic[G]):
         if tenant:
             self._check_ownership(tenant, follows, names_its_reply=route.stores and read.names_its_reply)
         model, keys = self.resolve(read.model, follows, tenant), None
-        if route.cached and self.core.settings.affinity_for(model):
-            given = map(request.headers.get, (*SESSION_HEADERS, *self.fleet.session_headers))
-            keys = make_keys(
-                read.prompt, model=model, salt=read.salt, session=next(filter(None, given), read.session)
+        alias, course = model, None
+        if self.core.settings.is_alias(model) and (read.model or not self.core.pins.get(follows)):
+            course = self._steer(
+                alias, conversation_key(read.prompt, self._session(request, read)), follows, tenant
             )
+            model = course.model
+        if route.cached and self.core.settings.affinity_for(model):
+            keys = make_keys(read.prompt, model=model, salt=read.salt, session=self._session(request, read))
         tokens, timed = read.tokens, route.timed and not read.background
         shape = read.max_tokens, not read.stream, mix_of(read.prompt, tokens), min(read.choices, MAX_CHOICES)
         priority = self.callers.priority_of(request, read.service_tier, tenant)
-        return Request(
+        facts = Request(
             model, tokens, keys, follows, timed, *shape, priority, tenant, pooling=not route.cached
+        )
+        return (
+            replace(facts, alias=alias, side=course.side, next_models=course.next_models) if course else facts
         )
 
     def resolve(self, name: str, follows: int = 0, tenant: str = "") -> str:
@@ -226,6 +235,16 @@ class Tier(ABC, Generic[G]):
 
     @abstractmethod
     async def _close_watches(self) -> None: ...
+
+    def _session(self, request: web.BaseRequest, read: body.Body) -> str:
+        given = map(request.headers.get, (*SESSION_HEADERS, *self.fleet.session_headers))
+        return next(filter(None, given), read.session)
+
+    def _steer(self, alias: str, conversation: int, follows: int, tenant: str) -> Course:
+        try:
+            return steer(monotonic(), self._described, alias, conversation, follows, tenant)
+        except NoModels:
+            raise unavailable() from None
 
     def _check_ownership(self, tenant: str, follows: int, *, names_its_reply: bool) -> None:
         """Servers do not know of tenants, so a response whose owner has been forgotten is nobody's."""

@@ -30,16 +30,16 @@ _MAX_VALUES = 200_000
 _MAX_PART_DEPTH = 3
 _MAX_DIGITS = 12
 _BATCH = re.compile(rb'\[\s*["\[]')  # Of texts, or of lists of token ids.
-_FORM_MODEL = re.compile(rb';[ \t]*(?i:name)="?model"?\r\n(?:[^\r\n]+\r\n){0,4}\r\n([^\r\n]{0,1024})\r\n--')
+FORM_MODEL = re.compile(rb';[ \t]*(?i:name)="?model"?\r\n(?:[^\r\n]+\r\n){0,4}\r\n([^\r\n]{0,1024})\r\n--')
 
-# What Python's parser takes and a strict one does not, each with something to put in its place.
+# What Python's parser takes and a strict one does not, each with a stand-in of the same length.
 _MENDS = (
     (
         re.compile(rb"\\u[dD](?:[89abAB]..(?!\\u[dD][c-fC-F])|[c-fC-F]..(?<!\\u[dD][89abAB].{8}))"),
         rb"\\ufffd",
     ),
-    (re.compile(rb"NaN(?=\s*[,}\]])"), b"0"),
-    (re.compile(rb"Infinity(?=\s*[,}\]])"), b"0"),
+    (re.compile(rb"NaN(?=\s*[,}\]])"), b"0  "),
+    (re.compile(rb"Infinity(?=\s*[,}\]])"), b"0       "),
 )
 
 _ABSENT = Raw()
@@ -116,7 +116,7 @@ _decode_messages = msgspec.json.Decoder(list[_Message]).decode
 _decode_parts = msgspec.json.Decoder(list[dict[str, Raw]]).decode
 _decode_list = msgspec.json.Decoder(list[Raw]).decode
 _decode_string = msgspec.json.Decoder(str).decode
-_UNREADABLE = (msgspec.DecodeError, UnicodeDecodeError)
+UNREADABLE = (msgspec.DecodeError, UnicodeDecodeError)
 
 
 def read_json(data: bytes) -> Body:
@@ -131,19 +131,21 @@ def read_json(data: bytes) -> Body:
 
 def read_form(data: bytes) -> Body:
     """A multipart upload, as the audio routes take. Only its model matters."""
-    found = _FORM_MODEL.search(data)
+    found = FORM_MODEL.search(data)
     model = found[1].decode(errors="replace") if found else ""
     return Body(model, prompt=(Piece(data, _MEDIA_TOKENS, divisible=False),))
 
 
 def _decode(data: bytes, decode: Callable[[bytes], _Usual | _Unusual]) -> _Usual | _Unusual:
-    with suppress(*_UNREADABLE):
+    with suppress(*UNREADABLE):
         return decode(data)
+    if not (encoding := json.detect_encoding(data)).startswith("utf-8"):
+        data = data.decode(encoding, errors="replace").encode()
     try:
-        return decode(_mended(data))
+        return decode(mended(data))
     except msgspec.ValidationError:
         raise BadBody("The body must be a JSON object.") from None
-    except _UNREADABLE:
+    except UNREADABLE:
         raise BadBody("The body is not valid JSON." if data else "The body is empty.") from None
 
 
@@ -154,12 +156,13 @@ def _decode_either(data: bytes) -> _Usual | _Unusual:
         return _decode_unusual(data)
 
 
-def _mended(data: bytes) -> bytes:
-    """Engines use Python's parser, which also takes NaN, a byte-order mark and half a surrogate pair."""
-    if (encoding := json.detect_encoding(data)).startswith("utf-8"):
-        data = data.removeprefix(codecs.BOM_UTF8)
-    else:
-        data = data.decode(encoding, errors="replace").encode()
+def mended(data: bytes) -> bytes:
+    """Engines use Python's parser, which also takes NaN, a byte-order mark and half a surrogate pair.
+
+    Every value stays at its offset.
+    """
+    if data.startswith(codecs.BOM_UTF8):
+        data = data.replace(codecs.BOM_UTF8, b"   ", 1)
     for pattern, stand_in in _MENDS:
         data = pattern.sub(stand_in, data, count=_MAX_VALUES)
     return data
@@ -192,7 +195,7 @@ def _count(raw: Raw) -> int:
 def _string(raw: Raw) -> str:
     try:
         return _decode_string(raw) if raw else ""
-    except _UNREADABLE:
+    except UNREADABLE:
         return ""
 
 
@@ -237,7 +240,7 @@ def _input(raw: Raw) -> Iterator[Piece]:
     """Text, token ids, a batch of either, or the items of `/v1/responses`."""
     opening = bytes(memoryview(raw)[:64]).lstrip(b"[ \t\r\n")[:1]
     if opening == b"{":
-        with suppress(*_UNREADABLE):
+        with suppress(*UNREADABLE):
             yield from _conversation(_decode_messages(raw))
             return
     if opening.isdigit():
@@ -252,7 +255,7 @@ def _content(raw: Raw, depth: int = 0) -> Iterator[Piece]:
     """A string, or a list of parts. One text part gives the same pieces as the same text alone."""
     parts = None
     if memoryview(raw)[0] == _LIST and depth < _MAX_PART_DEPTH:
-        with suppress(*_UNREADABLE):
+        with suppress(*UNREADABLE):
             parts = _decode_parts(raw)
     if parts is None:
         yield _text(raw)
