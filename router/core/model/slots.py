@@ -48,6 +48,7 @@ class _Limit:
 class Slots:
     def __init__(self) -> None:
         self._bend, self._refusal = _Limit(), _Limit()
+        self.published: int | None = None  # By its agent. Only `saturation` goes by that.
         self.has_news = self._is_exact = False
         self._accepted = 0.0  # The most that it has lately taken at once.
         self._refused_at = -math.inf

@@ -8,6 +8,7 @@ from typing import Protocol
 from router.core.model import step_fit
 from router.core.model.estimator import Estimator, History
 from router.core.model.forecast import USUAL_OUTPUT, Forecast
+from router.core.model.saturation import PrefillRatio
 from router.core.model.step_fit import Fit, Observation
 from router.core.model.steps import StepCosts
 
@@ -29,6 +30,7 @@ class Steps:
         self.fit = step_fit.unlearned(USUAL_OUTPUT)
         self.pool = self.fit.pool
         self.samples = 0  # That have been fitted.
+        self.prefill_ratio = PrefillRatio()
         self._unfitted: defaultdict[str, list[Observation]] = defaultdict(list)
         self._fitted_at = now
 
@@ -41,6 +43,8 @@ class Steps:
     def add(self, observation: Observation) -> None:
         if self.wants(observation.server):
             self._unfitted[observation.server].append(observation)
+            if observation.is_whole:
+                self.prefill_ratio.add(observation, self.pool)
 
     def due_fit(self, now: float, servers: Collection[str], usual_steps: float) -> Callable[[], Fit] | None:
         if not self._unfitted or (self.samples >= _EAGER_SAMPLES and now - self._fitted_at < _FIT_INTERVAL_S):

@@ -22,6 +22,9 @@ from router.protocol.bounds import Amount, Positive
 
 _Array = NDArray[np.float64]
 
+# A prompt waits for the step in progress to end, and then takes one of its own.
+STEPS_TO_FIRST_TOKEN = 1.5
+
 _SLOTS = 2.0 ** np.arange(9)  # Where the wait for a slot may bend.
 
 # Round figures for a mid-size model on a recent GPU, in the order of `_terms`. Only their proportions matter
@@ -60,6 +63,11 @@ class Observation(Struct, frozen=True, array_like=True, gc=False):
     ahead: Amount = 0  # The backlog that it found,
     overflow: Amount = 0  # the memory that was lacking,
     found: Amount = 0  # and the requests.
+
+    @property
+    def is_whole(self) -> bool:
+        """If not, it ends at the first token, and its request has another that does not."""
+        return self.steps != STEPS_TO_FIRST_TOKEN
 
 
 class Evidence(NamedTuple):
