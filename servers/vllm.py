@@ -2,13 +2,13 @@
 
 import os
 import shutil
-import subprocess
-from collections.abc import Mapping, Sequence
-from itertools import takewhile
+from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import NoReturn
 
 from servers.agent import server_api_keys
+from servers.gpus import IN_SMI_ORDER, Gpu, visible_gpus, why_no_gpu
 from servers.port import bind
 from servers.settings import Settings, StartError
 
@@ -31,6 +31,15 @@ _CPU_ENVIRONMENT = {
     "VLLM_HOST_IP": "127.0.0.1",
     "GLOO_SOCKET_IFNAME": "lo",
 }
+_SHORT_FLAGS = {
+    "-tp": "--tensor-parallel-size",
+    "-pp": "--pipeline-parallel-size",
+    "-dp": "--data-parallel-size",
+    "-q": "--quantization",
+    "-n": "--nnodes",
+}
+
+GpuCheck = Callable[[Sequence[str], Path, Sequence[Gpu]], None]  # Of vLLM's arguments, its program and GPUs.
 
 
 def find_vllm(setting: str | None = None) -> Path | None:
@@ -40,34 +49,22 @@ def find_vllm(setting: str | None = None) -> Path | None:
     return Path(found).absolute() if found else None
 
 
-def gpus() -> list[str]:
-    """The NVIDIA GPUs that this process may use, as ids for CUDA_VISIBLE_DEVICES."""
-    try:
-        query = ["nvidia-smi", "--query-gpu=index", "--format=csv,noheader"]
-        present = subprocess.run(query, capture_output=True, text=True, timeout=30, check=True).stdout.split()
-    except (OSError, subprocess.SubprocessError):
-        return []
-    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
-    if visible is None or not present:
-        return present
-    # CUDA reads the list up to the first id that it does not know.
-    ids = (part.strip() for part in visible.split(","))
-    return list(takewhile(lambda gpu: gpu in present or gpu.startswith(("GPU-", "MIG-")), ids))
-
-
-def launch(settings: Settings, setting: str | None, extra: Sequence[str]) -> NoReturn:
+def launch(settings: Settings, setting: str | None, extra: Sequence[str], check: GpuCheck) -> NoReturn:
     """Replaces this process with vLLM, so that signals and the exit status are its own."""
     program = find_vllm(setting)
     if program is None:
         named = setting or os.environ.get("DLB_VLLM")
         where = f"at {named}" if named else "on PATH"
         raise StartError(f"no vllm program {where}: install vLLM, and name it with --vllm or DLB_VLLM")
-    if not _flags_in(extra) & {"--host", "--port", "--uds"}:
+    if not flag_values(extra).keys() & {"--host", "--port", "--uds"}:
         bind(settings).close()
-    if settings.device == "cuda" and not gpus():
-        raise StartError("--device cuda: nvidia-smi shows no GPU that this process may use")
-    on_cpu = settings.device == "cpu" or (settings.device == "auto" and not gpus())
+    gpus = [] if settings.device == "cpu" else visible_gpus()
+    if settings.device == "cuda" and not gpus:
+        raise StartError(f"--device cuda needs a GPU, and {why_no_gpu()}")
+    on_cpu = not gpus
     command = [str(program), *arguments(settings, extra, on_cpu)]
+    if gpus:
+        check(command[1:], program, gpus)
     try:
         os.execve(program, command, environment(settings, program, on_cpu))
     except OSError as error:
@@ -93,20 +90,27 @@ def arguments(settings: Settings, extra: Sequence[str], on_cpu: bool) -> list[st
     flags |= {flag: [str(limit)] for flag, limit in limits.items() if limit}
     if settings.served_model_names:
         flags["--served-model-name"] = list(settings.served_model_names)
-    given = _flags_in(extra)
+    given = flag_values(extra)
     ours = [word for flag, values in flags.items() if flag not in given for word in (flag, *values)]
     if settings.agent or server_api_keys():
         ours += ["--middleware", "dlb_agent.Agent" if settings.agent else "dlb_agent.KeyGuard"]
     return ["serve", settings.model, *ours, *extra]
 
 
-def _flags_in(words: Sequence[str]) -> set[str]:
-    """In one spelling, of the several that vLLM accepts."""
-    return {word.partition("=")[0].replace("_", "-").replace("--no-", "--", 1) for word in words}
+def flag_values(words: Sequence[str]) -> dict[str, str]:
+    """Each flag in one spelling, of the several that vLLM accepts, with the last value that it is given."""
+    values = {}
+    for word, following in pairwise([*words, ""]):
+        if word.startswith("-"):
+            flag, has_value, value = word.partition("=")
+            flag = flag.replace("_", "-").replace("--no-", "--", 1)
+            value = value if has_value or following.startswith("--") else following
+            values[_SHORT_FLAGS.get(flag, flag)] = value
+    return values
 
 
 def environment(settings: Settings, program: Path, on_cpu: bool) -> Mapping[str, str]:
-    variables = {**_NO_TELEMETRY, **(_CPU_ENVIRONMENT if on_cpu else {}), **os.environ}
+    variables = {**_NO_TELEMETRY, **(_CPU_ENVIRONMENT if on_cpu else IN_SMI_ORDER), **os.environ}
     if keys := server_api_keys():
         variables["VLLM_API_KEY"] = variables.get("VLLM_API_KEY") or keys[0]
     if settings.threads:

@@ -11,7 +11,7 @@ from testbed.fleet.demand import load_plan, marks
 from testbed.fleet.describe import testbed_facts
 from testbed.fleet.fault_injector import injecting_faults
 from testbed.fleet.faults import conditions
-from testbed.fleet.launch import Choices, launch, say
+from testbed.fleet.launch import Choices, launch, rehearse, say
 from testbed.fleet.options import (
     EngineOption,
     HardwareOption,
@@ -40,6 +40,12 @@ def command(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="The run's folder. By default a new one under runs/.")
     ] = None,
+    dry_run: Annotated[
+        bool,
+        typer.Option(
+            "--dry-run", help="Check the GPUs, the disk and the model, describe the fleet, and start nothing."
+        ),
+    ] = False,
 ) -> None:
     """Start a local fleet, send it sand and boulders from Locust, print a table and write a report.
 
@@ -50,7 +56,11 @@ def command(
     """
     check_duration(duration)
     objectives = parse_objectives(slo)
-    with launch(Choices(testbed, engine, model, policy, duration, hardware), out) as (fleet, folder):
+    choices = Choices(testbed, engine, model, policy, duration, hardware)
+    if dry_run:
+        rehearse(choices)
+        return
+    with launch(choices, out) as (fleet, folder):
         spec, sized = fleet.spec, size_load(fleet, say)
         with (
             recording(folder, fleet.router_urls, marks(spec)),

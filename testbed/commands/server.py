@@ -18,6 +18,7 @@ from servers.timing import BATCH_RATE, DECODE_RATE, PREFILL_RATE
 from servers.vllm import launch
 from testbed.errors import UserError, user_errors
 from testbed.hardware.flags import timing_from_flags
+from testbed.preflight.server import check_server
 
 # Flags that this command does not know are vLLM's.
 CONTEXT_SETTINGS = {"ignore_unknown_options": True}
@@ -95,6 +96,9 @@ def command(
 
     Where DLB_SERVER_API_KEY is set, to one key or several with commas between them, every route but /health
     and /metrics needs one as a bearer token.
+
+    Before vLLM starts on a GPU, the driver, the GPU's free memory, the disk and a gated model's token are
+    checked, unless DLB_SKIP_CHECKS is 1.
     """
     rates = _given(prefill_rate=prefill_rate, decode_rate=decode_rate, batch_rate=batch_rate)
     _refuse_unless(engine == "emulated", engine, **rates, speed=speed, hardware=hardware)
@@ -125,7 +129,7 @@ def command(
     logging.getLogger("dlb").setLevel(logging.INFO)
     with user_errors(StartError):
         if engine == "vllm":
-            launch(settings, vllm, vllm_flags or [])
+            launch(settings, vllm, vllm_flags or [], partial(check_server, settings.model))
         elif engine == "torch":
             serve(partial(_torch_engine, settings), settings)
         else:

@@ -18,9 +18,9 @@ from loadgen.text import printable
 from router.config.document import ConfigError
 from router.config.secrets import Secrets
 from router.core.policy import Policy
+from servers.gpus import why_no_gpu
 from testbed.errors import RunError, UserError, user_errors
 from testbed.fleet.describe import counted, describe_testbed
-from testbed.fleet.download import download
 from testbed.fleet.kinds import is_testbed_file
 from testbed.fleet.layout import ServerPlan, default_testbed, model_of, plan_servers
 from testbed.fleet.local import LocalFleet, local_fleet
@@ -29,6 +29,8 @@ from testbed.fleet.measure import list_models
 from testbed.fleet.processes import signals_as_interrupts
 from testbed.fleet.spec import RATE_FLAGS, CellSpec, Engine, LoadSpec, TestbedSpec, TraceSpec, load_testbed
 from testbed.hardware.profile import load_profile, resolved
+from testbed.preflight.fleet import Preflight
+from testbed.preflight.model import download
 from testbed.run.folder import new_folder
 
 
@@ -63,17 +65,14 @@ def launch(
     Mistakes are found before anything is fetched or started, and `check` may look for more of them.
     """
     with signals_as_interrupts(), user_errors(ConfigError):
-        Secrets.read()
         machine = this_machine()
-        spec, notes = choose_testbed(choices, machine)
-        servers = plan_servers(spec, machine)
-        spec = replace(spec, model=_model_in_use(spec) or model_of(spec, machine))
-        check(spec)
+        spec, preflight, lines = _checked(choices, machine, check)
         folder = new_folder(out) if out else None
-        for line in *notes, *_placement(servers, machine), *describe_testbed(spec):
+        for line in lines:
             say(line)
-        if any(server.engine is not Engine.EMULATED for server in servers):
-            download(model_of(spec, machine), say)
+        for model in preflight.to_fetch:
+            say(f"Fetching {model.name}, unless it is cached")
+            download(model)
         folder = folder or new_folder(None)
         try:
             with local_fleet(
@@ -84,6 +83,38 @@ def launch(
             if out is None:
                 with suppress(OSError):
                     folder.rmdir()  # Only if it is empty, as when the port was taken.
+
+
+def rehearse(choices: Choices) -> None:
+    """Makes the checks of `launch`, and starts nothing. On a GPU, vLLM need not be installed yet."""
+    machine = this_machine()
+    if choices.engine is Engine.VLLM and not machine.has_vllm:
+        if not machine.gpus:
+            raise UserError(f"vLLM needs an NVIDIA GPU, and {why_no_gpu()}: `make demo` needs none")
+        machine = dataclasses.replace(machine, has_vllm=True)
+    with user_errors(ConfigError):
+        _, _, lines = _checked(choices, machine, lambda _: None)
+    for line in lines:
+        say(line)
+
+
+def _checked(
+    choices: Choices, machine: Machine, check: Callable[[TestbedSpec], None]
+) -> tuple[TestbedSpec, Preflight, list[str]]:
+    """The testbed to run, and lines that describe it."""
+    Secrets.read()
+    spec, notes = choose_testbed(choices, machine)
+    plan_servers(spec, machine)  # Its mistakes are found without asking anybody.
+    spec = replace(spec, model=_model_in_use(spec) or model_of(spec, machine))
+    check(spec)
+    preflight = Preflight(spec, machine)
+    spec, changes = (spec, []) if choices.file else preflight.fitted(spec)
+    notes += changes + preflight.check(spec)
+    return (
+        spec,
+        preflight,
+        [*notes, *_placement(plan_servers(spec, machine), machine), *describe_testbed(spec)],
+    )
 
 
 def choose_testbed(choices: Choices, machine: Machine) -> tuple[TestbedSpec, list[str]]:

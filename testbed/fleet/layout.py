@@ -3,15 +3,18 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
+from servers.gpus import IN_SMI_ORDER, Gpu
 from servers.settings import DEFAULT_MODEL
 from servers.timing import Timing
+from servers.vllm import flag_values
 from testbed.errors import UserError
 from testbed.fleet.machine import Machine
 from testbed.fleet.spec import CellSpec, Engine, TestbedSpec, process_name
+from testbed.preflight import SKIP
 
-GPU_MEMORY_SHARE = 0.9  # vLLM's own default, which the servers on one GPU divide.
+GPU_MEMORY_SHARE = 0.9  # The most of a GPU that its servers divide.
+SPARE_SHARE = 0.05  # What is left free on a GPU that other programs use.
 CUDA_CONTEXT_SHARE = 0.025  # What each further server on a GPU needs besides.
 MAX_THREADS = 8  # A small model gains nothing from more.
 
@@ -32,7 +35,8 @@ class ServerPlan:
 
     @property
     def environment(self) -> dict[str, str]:
-        return {"CUDA_VISIBLE_DEVICES": ",".join(self.gpus)} if self.gpus else {}
+        """The fleet was checked as a whole, before its first server took any memory."""
+        return {"CUDA_VISIBLE_DEVICES": ",".join(self.gpus), **IN_SMI_ORDER, SKIP: "1"} if self.gpus else {}
 
 
 def default_testbed(engine: Engine, machine: Machine) -> TestbedSpec:
@@ -44,13 +48,20 @@ def default_testbed(engine: Engine, machine: Machine) -> TestbedSpec:
         servers = 2
     else:
         servers = 3
-    few = max(1, servers // 3)
+    return TestbedSpec(engine=engine, cells=two_cells(servers, on_gpus), rtt_ms={"us-east": {"eu-west": 85}})
+
+
+def two_cells(servers: int, on_gpus: bool) -> dict[str, CellSpec]:
+    few = max(1, servers // 3) if servers > 1 else 0
     batch = 16 if on_gpus else 8
-    cells = {
+    return {
         "us-east": CellSpec(servers=servers - few, max_num_seqs=batch),
         "eu-west": CellSpec(servers=few, max_num_seqs=batch // 2),
     }
-    return TestbedSpec(engine=engine, cells=cells, rtt_ms={"us-east": {"eu-west": 85}})
+
+
+def usable_share(gpu: Gpu) -> float:
+    return max(min(GPU_MEMORY_SHARE, gpu.free_share - SPARE_SHARE), 0)
 
 
 def engine_of(cell: CellSpec, spec: TestbedSpec, machine: Machine) -> Engine:
@@ -64,8 +75,7 @@ def model_of(spec: TestbedSpec, machine: Machine) -> str:
 
 def batch_size(cell: CellSpec, server: ServerPlan | None) -> int:
     """How many requests keep one of the cell's servers full. With no plan, it is one that already runs."""
-    words = " ".join(cell.args).replace("=", " ").replace("_", "-").split()
-    given = dict(pairwise(words)).get("--max-num-seqs", "")
+    given = flag_values(cell.args).get("--max-num-seqs", "")
     if size := cell.max_num_seqs or (int(given) if given.isdecimal() else 0):
         return size
     if server is None:
@@ -86,7 +96,7 @@ def plan_servers(spec: TestbedSpec, machine: Machine) -> list[ServerPlan]:
     tenants = Counter(gpu for gpus in placed.values() for gpu in gpus)
     on_cpu = sum(not gpus and engines[cell] is not Engine.EMULATED for (cell, _), gpus in placed.items())
     threads = max(1, min(machine.cores // max(on_cpu, 1), MAX_THREADS))
-    next_turn: Counter[str] = Counter()
+    next_turn: Counter[Gpu] = Counter()
     plans = []
     for (name, index), gpus in placed.items():
         cell, engine = spec.cells[name], engines[name]
@@ -97,19 +107,20 @@ def plan_servers(spec: TestbedSpec, machine: Machine) -> list[ServerPlan]:
             flags |= {"--device": "cuda"} if gpus else {"--device": "cpu", "--threads": threads}
         arguments = (*_unless_given(flags, cell.args), *cell.args)
         if engine is Engine.VLLM and gpus:
-            for_vllm = _vllm_gpu_flags(len(gpus), max(tenants[gpu] for gpu in gpus))
+            for_vllm = _vllm_gpu_flags(gpus, max(tenants[gpu] for gpu in gpus), cell.args)
             arguments += (*([] if "--" in cell.args else ["--"]), *_unless_given(for_vllm, cell.args))
         turn = max((next_turn[gpu] for gpu in gpus), default=0)
         for gpu in gpus:
             next_turn[gpu] = turn + 1
-        plans.append(ServerPlan(process_name(name, "server", index), name, engine, arguments, gpus, turn))
+        ids = tuple(gpu.id for gpu in gpus)
+        plans.append(ServerPlan(process_name(name, "server", index), name, engine, arguments, ids, turn))
     return plans
 
 
 def _place_on_gpus(
     spec: TestbedSpec, engines: dict[str, Engine], machine: Machine
-) -> dict[tuple[str, int], tuple[str, ...]]:
-    """Cells that name GPUs get them. Each other vLLM server then takes the GPU with the fewest so far."""
+) -> dict[tuple[str, int], tuple[Gpu, ...]]:
+    """Cells that name GPUs get them. Each other vLLM server then takes the GPU that leaves it the most."""
     placed = {
         (name, index): _named_gpus(name, spec.cells[name], index, machine)
         for name in engines
@@ -118,13 +129,13 @@ def _place_on_gpus(
     tenants = Counter(gpu for gpus in placed.values() for gpu in gpus)
     for (name, index), gpus in placed.items():
         if engines[name] is Engine.VLLM and machine.gpus and not gpus:
-            gpu = min(machine.gpus, key=tenants.__getitem__)
+            gpu = max(machine.gpus, key=lambda gpu: usable_share(gpu) / (tenants[gpu] + 1))
             tenants[gpu] += 1
             placed[name, index] = (gpu,)
     return placed
 
 
-def _named_gpus(name: str, cell: CellSpec, index: int, machine: Machine) -> tuple[str, ...]:
+def _named_gpus(name: str, cell: CellSpec, index: int, machine: Machine) -> tuple[Gpu, ...]:
     if not cell.gpus:
         return ()
     if max(cell.gpus) >= len(machine.gpus):
@@ -135,18 +146,19 @@ def _named_gpus(name: str, cell: CellSpec, index: int, machine: Machine) -> tupl
     return tuple(machine.gpus[number] for number in cell.gpus[first : first + each])
 
 
-def _vllm_gpu_flags(gpus: int, tenants: int) -> dict[str, object]:
+def _vllm_gpu_flags(gpus: Sequence[Gpu], tenants: int, own: Sequence[str]) -> dict[str, object]:
     # A share of a GPU may not hold a model's longest context, and vLLM would then refuse to start.
     flags: dict[str, object] = {"--max-model-len": "auto"}
-    if gpus > 1:
-        flags["--tensor-parallel-size"] = gpus
-    if tenants > 1:
-        usable = max(GPU_MEMORY_SHARE - CUDA_CONTEXT_SHARE * (tenants - 1), GPU_MEMORY_SHARE / 2)
-        flags["--gpu-memory-utilization"] = f"{usable / tenants:.3f}"
+    if len(gpus) > 1 and not any(flag.endswith("-parallel-size") for flag in flag_values(own)):
+        flags["--tensor-parallel-size"] = len(gpus)
+    share = min(map(usable_share, gpus))
+    if tenants > 1 or share < GPU_MEMORY_SHARE:
+        share = max(share - CUDA_CONTEXT_SHARE * (tenants - 1), share / 2)
+        flags["--gpu-memory-utilization"] = f"{max(share / tenants, 0.001):.3f}"
     return flags
 
 
 def _unless_given(flags: dict[str, object], own: Sequence[str]) -> list[str]:
     """Our flags, less any that the cell gives itself."""
-    given = {word.partition("=")[0].replace("_", "-") for word in own}
+    given = flag_values(own)
     return [f"{flag}={value}" for flag, value in flags.items() if value is not None and flag not in given]

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 
-from servers.vllm import find_vllm, gpus
+from servers.gpus import Gpu, visible_gpus
+from servers.vllm import find_vllm
 from testbed.errors import UserError
 from testbed.fleet.spec import Engine
 
@@ -17,7 +18,7 @@ _CPU_QUOTA = Path("/sys/fs/cgroup/cpu.max")
 @dataclass(frozen=True)
 class Machine:
     cores: int
-    gpus: tuple[str, ...] = ()  # As ids for CUDA_VISIBLE_DEVICES.
+    gpus: tuple[Gpu, ...] = ()
     has_vllm: bool = False
     has_torch: bool = False
 
@@ -47,7 +48,7 @@ class Machine:
 
 def this_machine() -> Machine:
     has_torch = all(map(find_spec, ["torch", "transformers"]))
-    return Machine(_cores(), tuple(gpus()), find_vllm() is not None, has_torch)
+    return Machine(_cores(), tuple(visible_gpus()), find_vllm() is not None, has_torch)
 
 
 def _cores() -> int:

@@ -7,7 +7,9 @@ import sys
 
 import pytest
 
-from servers.vllm import find_vllm, gpus
+from servers.gpus import Gpu, visible_gpus, why_no_gpu
+from servers.vllm import find_vllm, flag_values
+from tests.support.gpus import GIB, card, install_nvidia_smi
 from tests.support.waiting import free_port
 
 
@@ -24,11 +26,12 @@ def bare_machine(tmp_path, monkeypatch):
     for name in [*os.environ]:
         if name.startswith(("DLB_", "VLLM_", "CUDA_")):
             monkeypatch.delenv(name)
+    monkeypatch.setenv("HF_HUB_OFFLINE", "1")
 
 
 @pytest.fixture
 def two_gpus(tmp_path):
-    program(tmp_path / "nvidia-smi", "print(0); print(1)")
+    install_nvidia_smi(tmp_path, card(24), card(80, used_gib=30))
 
 
 @pytest.fixture
@@ -60,13 +63,28 @@ def test_vllm_is_found_by_setting_then_variable_then_path(tmp_path, monkeypatch)
 def test_gpus_are_those_that_cuda_would_show(two_gpus, monkeypatch, visible, expected):
     if visible is not None:
         monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)
-    assert gpus() == expected
+    assert [gpu.id for gpu in visible_gpus()] == expected
+
+
+def test_a_gpu_named_by_its_uuid_has_its_memory_and_a_mig_slice_only_its_driver(two_gpus, monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "GPU-1,MIG-ab")
+    assert visible_gpus() == [
+        Gpu("GPU-1", "Stand-in", "580.65.06", 80 * GIB, 50 * GIB),
+        Gpu("MIG-ab", driver="580.65.06"),
+    ]
 
 
 def test_a_missing_or_broken_driver_means_no_gpu(tmp_path):
-    assert gpus() == []
-    program(tmp_path / "nvidia-smi", "print('NVIDIA-SMI has failed'); exit(9)")
-    assert gpus() == []
+    assert (visible_gpus(), why_no_gpu()) == ([], "nvidia-smi is not on PATH")
+    program(tmp_path / "nvidia-smi", "print('Driver/library version mismatch'); exit(9)")
+    assert (visible_gpus(), why_no_gpu()) == ([], "nvidia-smi failed (Driver/library version mismatch)")
+
+
+def test_flags_are_read_in_each_spelling_that_vllm_takes():
+    words = ["-tp", "2", "--max_model_len", "-1", "--no-enforce-eager", "--dtype=half", "--dtype", "float"]
+    found = flag_values(words)
+    assert (found["--tensor-parallel-size"], found["--max-model-len"]) == ("2", "-1")
+    assert (found["--enforce-eager"], found["--dtype"]) == ("", "float")
 
 
 def test_with_no_gpu_it_gets_settings_for_a_cpu(launch):
@@ -82,7 +100,7 @@ def test_with_a_gpu_it_gets_only_what_a_fleet_needs(launch, two_gpus):
         "--enable-prefix-caching --enable-prompt-tokens-details --shutdown-timeout 30"
         " --middleware dlb_agent.Agent"
     )
-    assert env["VLLM_NO_USAGE_STATS"] == "1"
+    assert (env["VLLM_NO_USAGE_STATS"], env["CUDA_DEVICE_ORDER"]) == ("1", "PCI_BUS_ID")
     assert "VLLM_TARGET_DEVICE" not in env
 
 

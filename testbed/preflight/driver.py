@@ -1,0 +1,43 @@
+"""Whether the GPUs and their driver can run the CUDA that vLLM was built for."""
+
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+from servers.gpus import Gpu, compute_capability
+from testbed.errors import UserError
+
+USUAL_CUDA = 13  # That of vLLM 0.35.0 on PyPI, which `make demo-gpu` installs.
+
+_FIRST_DRIVERS = {12: 525, 13: 580}  # By CUDA's major version.
+_LEAST_CAPABILITY = 7.5  # Of CUDA 13.
+
+
+def check_driver(gpus: Iterable[Gpu], program: Path | None) -> None:
+    """`program` is vLLM's, or None if it is yet to be installed."""
+    cuda = _cuda_of(program)
+    first = _FIRST_DRIVERS.get(cuda, 0)
+    # vLLM's images can bring a newer driver's libraries with them.
+    brings_its_own = os.environ.get("VLLM_ENABLE_CUDA_COMPATIBILITY", "").strip().lower() in ("1", "true")
+    for gpu in gpus:
+        if cuda >= USUAL_CUDA and (found := compute_capability(gpu)) and found < _LEAST_CAPABILITY:
+            raise UserError(
+                f"GPU {gpu.id} ({gpu.name}) has compute capability {found}, and vLLM's CUDA {cuda} needs "
+                f"{_LEAST_CAPABILITY}: use a newer GPU, or --engine torch"
+            )
+        branch = gpu.driver.partition(".")[0]
+        if branch.isdecimal() and int(branch) < first and not brings_its_own:
+            raise UserError(
+                f"the NVIDIA driver is {gpu.driver}, and vLLM's CUDA {cuda} needs R{first} or newer: "
+                "upgrade the driver, or name a vLLM built for an older CUDA in DLB_VLLM"
+            )
+
+
+def _cuda_of(program: Path | None) -> int:
+    """As the torch beside it says. Importing that would take seconds."""
+    files = program.resolve().parent.parent.glob("lib/python*/*-packages/torch/version.py") if program else ()
+    for file in files:
+        if found := re.search(rb"^cuda\b.*= ['\"](\d+)", file.read_bytes(), re.MULTILINE):
+            return int(found[1])
+    return USUAL_CUDA
