@@ -1,4 +1,4 @@
-"""Measures the simulator itself, for docs/simulation.md: its speed, its memory, and its error against M/M/c.
+"""Measures the simulator itself: its speed, its memory, and its error against M/M/c.
 
     python -m benchmarks.simulator
     python -m benchmarks.simulator documents     # an hour of that workload on 100 emulated H100 pairs

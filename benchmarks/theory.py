@@ -1,4 +1,4 @@
-"""Prints the tables of docs/theory.md. They are computed from the fluid model, with no server or request.
+"""The tables behind docs/how/theory.md. They are computed from the fluid model, with no server or request.
 
 python -m benchmarks.theory
 """
