@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 import uvloop
 
-from benchmarks.routers import cost, quality, scale
+from benchmarks.routers import cost, gossip, quality, scale
 from router.config.descriptors import raise_descriptor_limit
 from router.config.document import unknown
 from testbed.fleet.setups import SETUPS
@@ -44,6 +44,19 @@ def footprint() -> None:
 def growth(rounds: int = 5) -> None:
     """Cost with 100 cells, 1,000 servers and 1,000 models."""
     uvloop.run(scale.growth(rounds))
+
+
+@app.command()
+def replicas(
+    tier: Annotated[list[str], typer.Option()] = list(gossip.TIERS),  # noqa: B006
+    count: Annotated[list[int], typer.Option(min=1)] = [2, 8, 16, 32],  # noqa: B006
+    rate: Annotated[list[float], typer.Option(min=0)] = [0, 50, 200],  # noqa: B006
+    duration: float = 15,
+    revision: Annotated[str, typer.Option(help="Measure DLB as it was at this git revision.")] = "",
+) -> None:
+    """CPU of all of a cell's leaves, or all of its roots, as they grow in number."""
+    _check_names("tier", tier, gossip.TIERS)
+    uvloop.run(gossip.cost(tier, count, rate, duration, revision))
 
 
 @app.command()

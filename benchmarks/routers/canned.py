@@ -1,12 +1,14 @@
 """Servers that cost next to nothing, so that only the routers are measured.
 
-    python -m benchmarks.routers.canned MODELS PORT...
+    python -m benchmarks.routers.canned MODELS HAS_AGENT PORT...
 
 A plain request is answered at once. A stream gets a chunk of vLLM's shape on every tick until the client
-leaves, or only its first if the request says `"user":"idle"`.
+leaves, or only its first if the request says `"user":"idle"`. With `"user":"brief"` it waits a few ticks for
+its first token, and ends a second later.
 """
 
 import asyncio
+import itertools
 import json
 import sys
 from collections.abc import Iterator
@@ -21,6 +23,7 @@ from benchmarks.routers.contenders import wait_for_answer, workspace
 from tests.support.waiting import free_port
 
 TICK_S = 0.025
+_PREFILL_TICKS, BRIEF_CHUNKS = 4, 40
 
 _HEAD = {"id": "chatcmpl-8cdeebe83cc9a0b0", "created": 1798166873, "model": "m"}
 _CHOICE = {"index": 0, "logprobs": None, "finish_reason": None, "token_ids": None}
@@ -31,7 +34,8 @@ _EVENT = (
     ).encode()
 )
 _CHUNK = b"%x\r\n%b\r\n" % (len(_EVENT), _EVENT)
-_STREAM = b"HTTP/1.1 200 OK\r\ncontent-type: text/event-stream\r\ntransfer-encoding: chunked\r\n\r\n" + _CHUNK
+_STREAM = b"HTTP/1.1 200 OK\r\ncontent-type: text/event-stream\r\ntransfer-encoding: chunked\r\n\r\n"
+_BRIEF = [b""] * _PREFILL_TICKS + [_CHUNK] * BRIEF_CHUNKS + [b"e\r\ndata: [DONE]\n\n\r\n0\r\n\r\n"]
 
 
 def _reply(body: bytes, status: bytes = b"200 OK") -> bytes:
@@ -50,10 +54,13 @@ _COMPLETION = _reply(
     ).encode()
 )
 _MISSING = _reply(b"{}", b"404 Not Found")
+_PROBE = _reply(b'{"boot":"a","uptime_s":1e6,"rif":0,"waiting_tokens":0,"draining":false,"cursor":0}')
+
+_Streams = dict[asyncio.Transport, Iterator[bytes]]  # What each has yet to be sent, tick by tick.
 
 
 class _Connection(asyncio.Protocol):
-    def __init__(self, pages: dict[bytes, bytes], streams: set[asyncio.Transport]) -> None:
+    def __init__(self, pages: dict[bytes, bytes], streams: _Streams) -> None:
         self._pages, self._streams = pages, streams
         self._parser = httptools.HttpRequestParser(self)
         self._url = self._start = b""
@@ -63,7 +70,7 @@ class _Connection(asyncio.Protocol):
         self._transport = cast(asyncio.Transport, transport)
 
     def connection_lost(self, error: Exception | None) -> None:
-        self._streams.discard(self._transport)
+        self._streams.pop(self._transport, None)
 
     def data_received(self, data: bytes) -> None:
         self._parser.feed_data(data)
@@ -80,38 +87,48 @@ class _Connection(asyncio.Protocol):
             ids = b"%d" % (xxhash.xxh32_intdigest(self._start) % 50_000) + b",1234" * (self._length // 4)
             self._transport.write(_reply(b'{"token_ids":[%b]}' % ids))
         elif self._url != b"/v1/chat/completions":
-            self._transport.write(self._pages.get(self._url, _MISSING))
-        elif b'"stream":true' in self._start:
+            self._transport.write(self._pages.get(self._url.partition(b"?")[0], _MISSING))
+        elif b'"user":"brief"' in self._start:
             self._transport.write(_STREAM)
+            self._streams[self._transport] = iter(_BRIEF)
+        elif b'"stream":true' in self._start:
+            self._transport.write(_STREAM + _CHUNK)
             if b'"user":"idle"' not in self._start:
-                self._streams.add(self._transport)
+                self._streams[self._transport] = itertools.repeat(_CHUNK)
         else:
             self._transport.write(_COMPLETION)
 
 
-async def _serve(models: int, ports: list[int]) -> None:
+async def _serve(models: int, has_agent: int, *ports: int) -> None:
     cards = [{"id": "m" + str(index or ""), "object": "model", "owned_by": "vllm"} for index in range(models)]
     listing = _reply(json.dumps({"object": "list", "data": cards}).encode())
-    pages, streams = {b"/health": _reply(b""), b"/v1/models": listing}, set[asyncio.Transport]()
+    pages = {
+        b"/health": _reply(b""),
+        b"/v1/models": listing,
+        b"/dlb/probe": _PROBE if has_agent else _MISSING,
+    }
+    streams: _Streams = {}
     for port in reversed(ports):
         await asyncio.get_running_loop().create_server(
             lambda: _Connection(pages, streams), "127.0.0.1", port, backlog=4096
         )
     while True:
         await asyncio.sleep(TICK_S)
-        for transport in streams:
-            if not transport.is_closing():
-                transport.write(_CHUNK)
+        for transport, chunks in streams.items():
+            if not transport.is_closing() and (chunk := next(chunks, b"")):
+                transport.write(chunk)
 
 
 @contextmanager
-def canned_servers(count: int, models: int = 1) -> Iterator[list[str]]:
+def canned_servers(count: int, models: int = 1, *, has_agent: bool = False) -> Iterator[list[str]]:
     ports = [free_port() for _ in range(count)]
     with workspace() as (processes, _):
-        processes.start("canned", [sys.executable, "-m", __name__, str(models), *map(str, ports)])
+        processes.start(
+            "canned", [sys.executable, "-m", __name__, *map(str, (models, int(has_agent), *ports))]
+        )
         wait_for_answer(f"http://127.0.0.1:{ports[0]}", "m", processes)
         yield [f"http://127.0.0.1:{port}" for port in ports]
 
 
 if __name__ == "__main__":
-    uvloop.run(_serve(int(sys.argv[1]), [int(port) for port in sys.argv[2:]]))
+    uvloop.run(_serve(*map(int, sys.argv[1:])))

@@ -83,19 +83,23 @@ def wait_for_answer(url: str, model: str, processes: Processes) -> None:
     peers.wait_for_answer(url, model, processes.check)
 
 
-def tier_command(role: str, config: Path, cell: str, port: int) -> list[str]:
-    return [*DLB, role, f"--config={config}", f"--cell={cell}", f"--listen=127.0.0.1:{port}"]
+def dlb_at(revision: str, folder: Path) -> Sequence[str]:
+    """The `dlb` command of a git revision, or with none today's."""
+    if not (command := export(revision, folder) if revision else DLB):
+        raise SystemExit(f"this clone does not have {revision}")
+    return command
+
+
+def tier_command(role: str, config: Path, cell: str, port: int, dlb: Sequence[str] = DLB) -> list[str]:
+    return [*dlb, role, f"--config={config}", f"--cell={cell}", f"--listen=127.0.0.1:{port}"]
 
 
 def _commands(name: str, port: int, servers: Sequence[str], folder: Path) -> list[list[str]]:
     today, _, revision = name.partition(" at ")
-    if revision:
-        if not (earlier := export(revision, folder)):
-            raise SystemExit(f"this clone does not have {revision}")
-        return [[*earlier, *command[len(DLB) :]] for command in _commands(today, port, servers, folder)]
-    if name == "dlb route":
-        return [[*DLB, "route", f"--listen=127.0.0.1:{port}", *servers]]
+    dlb = dlb_at(revision, folder)
+    if today == "dlb route":
+        return [[*dlb, "route", f"--listen=127.0.0.1:{port}", *servers]]
     leaf, config = free_port(), folder / "fleet.yaml"
     cell = {"leaves": [f"127.0.0.1:{leaf}"], "servers": [*servers]}
     config.write_text(yaml.safe_dump({"version": 1, "cells": {"a": cell}}))
-    return [tier_command("root", config, "a", port), tier_command("leaf", config, "a", leaf)]
+    return [tier_command("root", config, "a", port, dlb), tier_command("leaf", config, "a", leaf, dlb)]

@@ -5,13 +5,14 @@ import itertools
 import ssl
 import statistics
 import time
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
+from random import Random
 
 from benchmarks.routers.contenders import Router
 from loadgen.prompts import words
 from router.config.address import Address
-from router.net.relay.upstream import Reply, Upstream
+from router.net.upstream import Reply, Upstream
 
 _HEADERS = (
     b"content-type: application/json\r\naccept: */*\r\nuser-agent: bench\r\nauthorization: Bearer none\r\n"
@@ -57,6 +58,24 @@ async def request_cpu_us(router: Router, size: int, cpu_s: float = 0.6) -> float
             await asyncio.gather(*(client(20) for _ in range(_CONCURRENCY)))
             count += 20 * _CONCURRENCY
         return used_s / count * 1e6
+
+
+async def send_brief_streams(urls: Sequence[str], rate_rps: float, duration_s: float) -> None:
+    """Poisson arrivals, to each URL in turn."""
+
+    async def read(upstream: Upstream) -> None:
+        reply = await _ask(upstream, 1000, b'"stream":true,"user":"brief",')
+        reply.sink = id
+        while not reply.ended:
+            await reply.progress()
+
+    async with AsyncExitStack() as stack, asyncio.TaskGroup() as requests:
+        upstreams = itertools.cycle([await stack.enter_async_context(_connected(url)) for url in urls])
+        rng, due_at = Random(0), time.monotonic()
+        for _ in range(round(rate_rps * duration_s)):
+            due_at += rng.expovariate(rate_rps)
+            await asyncio.sleep(due_at - time.monotonic())
+            requests.create_task(read(next(upstreams)))
 
 
 async def median_latency_us(url: str, requests: int = 300) -> float:

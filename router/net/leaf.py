@@ -52,7 +52,6 @@ class LeafTier(Tier[LeafGossip]):
         self.faces_clients = faces_clients
         key = f"Bearer {secrets.server.first}"
         self._key_line = headers.line("authorization", key.encode()) if secrets.server else b""
-        self._server_credentials = {"authorization": key} if secrets.server else {}
         self.sends_key = bool(secrets.server)
         self._pollers = Tasks(self._watch)
         self._watches: dict[Server, tuple[HealthWatch, Checker]] = {}
@@ -161,8 +160,7 @@ class LeafTier(Tier[LeafGossip]):
                 log.info("server ready", server=server.name)
 
     async def _watch(self, server: Server) -> None:
-        address = self.upstreams[server.name].address
-        link = ServerLink(self.core, server, address, self.client, self._server_credentials)
+        link = ServerLink(self.core, server, self.upstreams[server.name], self._key_line)
         self._watches[server] = health, checker = HealthWatch(link), Checker(link)
         try:
             async with asyncio.TaskGroup() as loops:

@@ -34,7 +34,7 @@ from router.net.control.peers import Peers
 from router.net.pressure import in_slices
 from router.net.relay import headers
 from router.net.relay.listener import Handler
-from router.net.relay.upstream import Upstream
+from router.net.upstream import Upstream
 from router.protocol import body
 from router.protocol.conversation import conversation_key
 from router.protocol.keys import make_keys, name_key

@@ -1,4 +1,4 @@
-"""aiohttp's client, for everything off the request path: health checks, probes and gossip."""
+"""aiohttp's client, for what routers ask and tell each other off the request path."""
 
 import errno
 import ssl

@@ -9,6 +9,7 @@ import asyncio
 from collections.abc import Iterator
 from contextlib import suppress
 from time import monotonic
+from urllib.parse import quote
 
 import msgspec
 from msgspec import Struct
@@ -70,7 +71,10 @@ class Poller:
         if self._is_due("/metrics") and (busy or "/metrics" not in self._due_at):
             with suppress(*FAILURES if has_agent else ()):
                 await self._ask_metrics(has_agent=has_agent)
-        return _AGENT_INTERVAL_S if has_agent and busy else _IDLE_INTERVAL_S
+        if not (has_agent and busy):
+            return _IDLE_INTERVAL_S
+        # With many leaves, most of what the agent would say comes sooner from them.
+        return min(_AGENT_INTERVAL_S * max(len(self._leaf.replicas) / 2, 1), _IDLE_INTERVAL_S)
 
     async def _ask_metrics(self, *, has_agent: bool) -> None:
         self._put_off("/metrics", _METRICS_INTERVAL_S)
@@ -87,7 +91,7 @@ class Poller:
 
     async def _ask_agent(self) -> bool:
         """Whether an agent answered that sees all of the server's traffic."""
-        path = f"/dlb/probe?boot={self._boot}&cursor={self._cursors.get(self._boot, 0)}"
+        path = f"/dlb/probe?boot={quote(self._boot)}&cursor={self._cursors.get(self._boot, 0)}"
         status, body = await self._get(path)
         try:
             reply = msgspec.json.decode(body if status == 200 else b"", type=_AgentReply)

@@ -2,28 +2,54 @@
 
 from collections.abc import Mapping
 
-from router.config.address import Address
 from router.core.leaf.router import Leaf
 from router.core.leaf.server import Server
-from router.net.control.client import TIMEOUT_S, Client
+from router.net.control.client import MAX_MESSAGE_BYTES, TIMEOUT_S
+from router.net.pressure import patient_timeout
+from router.net.upstream import Exhausted, Reply, Unreachable, Upstream
 
 _FULL_SPEED_SERVERS = 50  # With twice as many, each is asked half as often.
 
 
 class ServerLink:
-    def __init__(
-        self, leaf: Leaf, server: Server, address: Address, client: Client, credentials: Mapping[str, str]
-    ) -> None:
-        self.leaf, self.server, self.has_key = leaf, server, bool(credentials)
-        self._address, self._client, self._credentials = address, client, credentials
+    """It shares the connections that requests use. Every failure is an OSError."""
+
+    def __init__(self, leaf: Leaf, server: Server, upstream: Upstream, key_line: bytes) -> None:
+        self.leaf, self.server, self.has_key = leaf, server, bool(key_line)
+        self._upstream, self._lines = upstream, b"accept-encoding: identity\r\n" + key_line
 
     async def get(self, path: str, timeout_s: float = TIMEOUT_S) -> tuple[int, bytes]:
-        return await self._client.fetch(self._address, path, self._credentials, timeout_s=timeout_s)
+        return await self._fetch(b"GET", path, b"", b"", timeout_s)
 
     async def post(self, path: str, headers: Mapping[str, str], body: bytes, timeout_s: float) -> int:
-        headers = {"content-type": "application/json", **headers, **self._credentials}
-        status, _ = await self._client.fetch(self._address, path, headers, body, timeout_s)
+        headers = {"content-type": "application/json", **headers}
+        lines = "".join(f"{name}: {value}\r\n" for name, value in headers.items()).encode()
+        status, _ = await self._fetch(b"POST", path, lines, body, timeout_s)
         return status
+
+    async def _fetch(
+        self, method: bytes, path: str, lines: bytes, body: bytes, timeout_s: float
+    ) -> tuple[int, bytes]:
+        head = self._upstream.head(method, path.encode(), lines + self._lines, len(body))
+        begun: list[Reply] = []
+        try:
+            async with patient_timeout(timeout_s):
+                reply = await self._upstream.send(head, body, begun.append)
+                return reply.status, await _body_of(reply)
+        except (Unreachable, Exhausted) as error:
+            raise error.__cause__ or ConnectionError(str(error)) from None
+        finally:
+            for reply in begun:
+                reply.close()
+
+
+async def _body_of(reply: Reply) -> bytes:
+    while not reply.ended and reply.received <= MAX_MESSAGE_BYTES:
+        reply.resume()
+        await reply.progress()
+    if not reply.complete:
+        raise ConnectionError("it broke off its reply" if reply.ended else "the reply is too long")
+    return reply.take()
 
 
 def stretched(leaf: Leaf, interval_s: float) -> float:

@@ -18,7 +18,7 @@ from router.net.relay import cors, headers, server_timing
 from router.net.relay.downstream import Downstream, refusal_response
 from router.net.relay.held_reply import HeldReply
 from router.net.relay.intake import Upload
-from router.net.relay.upstream import Exhausted, Reply, Unreachable, Upstream
+from router.net.upstream import Exhausted, Reply, Unreachable, Upstream
 from router.protocol.refusal import Refusal, unavailable
 from router.protocol.routes import Route
 from router.protocol.unfit import Unfit

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from router.core.record import Ending, Outcome
 from router.core.request import Request
 from router.net.relay.downstream import Downstream
-from router.net.relay.upstream import HELD_BYTES, Reply
+from router.net.upstream import HELD_BYTES, Reply
 from router.protocol.refusal import Refusal
 from router.protocol.reply import CODINGS, MAX_READ_BYTES, Document, Stream
 from router.protocol.unfit import Unfit, why_unfit

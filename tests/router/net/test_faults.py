@@ -14,8 +14,8 @@ import pytest
 from router.config.address import Address
 from router.core import messages
 from router.core.request import Request
+from router.net import upstream
 from router.net.control import discovery
-from router.net.relay import upstream
 from router.net.service import Role
 from tests.support.backend import DONE, Backend, event, failing, hanging, token
 from tests.support.balancer import balancer
@@ -469,15 +469,20 @@ async def test_what_waits_on_a_host_that_has_vanished_is_sent_again(rig, monkeyp
     lost.script = hanging
     asking = asyncio.create_task(served_by(rig, other)())
     await eventually(lambda: lost.requests)
-    gone, connect = lost.url if tier == "server" else rig.url(rig.leaf), aiohttp.TCPConnector.connect
+    connect, error = aiohttp.TCPConnector.connect, OSError(errno.EHOSTUNREACH, "No route to host")
 
-    async def no_route(connector, request, *args, **options):
-        if str(request.url.origin()) == gone:
-            raise OSError(errno.EHOSTUNREACH, "No route to host")
+    async def no_route_to_leaf(connector, request, *args, **options):
+        if str(request.url.origin()) == rig.url(rig.leaf):
+            raise error
         return await connect(connector, request, *args, **options)
 
-    monkeypatch.setattr(aiohttp.TCPConnector, "connect", no_route)
-    if tier == "leaf":
+    async def no_route_to_server(*_):
+        raise upstream.Unreachable from error
+
+    if tier == "server":
+        monkeypatch.setattr(rig.leaf.tier.upstreams[lost.url], "send", no_route_to_server)
+    else:
+        monkeypatch.setattr(aiohttp.TCPConnector, "connect", no_route_to_leaf)
         monkeypatch.setattr(rig.leaf.tier.core, "report", lambda *_: None)  # Its answers mean nothing now.
     await eventually(asking.done, "the request to be sent again")
     assert await asking

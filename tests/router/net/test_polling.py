@@ -27,6 +27,15 @@ async def test_a_server_that_lists_no_model_is_reported(rig, caplog):
     assert record.fields["cause"] == "/v1/models lists no model"
 
 
+async def test_a_page_larger_than_a_reply_may_hold_is_read_to_its_end(rig):
+    async def metrics(exchange):
+        exchange.reply(b"# padding\n" * 200_000 + ENGINE.encode())
+
+    (server := await rig.backend()).pages["/metrics"] = metrics
+    await rig.simple([server])
+    await eventually(lambda: rig.leaf.tier.status().servers[server.url].cache.size_tokens == 30_000)
+
+
 ENGINE = """\
 # HELP vllm:num_requests_running Number of requests in model execution batches.
 vllm:num_requests_running{engine="N",model_name="m"} 3.0

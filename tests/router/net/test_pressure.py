@@ -12,7 +12,7 @@ import pytest
 from router.config.address import Address
 from router.net.control.reload import FileWatch
 from router.net.pressure import in_slices, patient_timeout
-from router.net.relay.upstream import Upstream
+from router.net.upstream import Upstream
 from tests.support.rig import chat
 from tests.support.waiting import eventually
 

@@ -1,4 +1,4 @@
-"""A small pooled HTTP/1.1 client for the request path.
+"""A small pooled HTTP/1.1 client, for requests and for the checks on servers.
 
 aiohttp's own client doubles a proxy's CPU, mostly by passing each chunk through a queue and a task. Here
 a reply's bytes go from the socket's callback straight to a sink, which writes them to the client. There is
