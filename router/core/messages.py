@@ -85,6 +85,11 @@ class Sent(Struct, frozen=True, array_like=True):
     reply: Count = 0  # The tokens written after it, once it has ended.
     undone_after: Count | None = None  # It was not prefilled after all, past so many tokens.
 
+    @property
+    def is_new(self) -> bool:
+        """Whether its request has just begun."""
+        return not self.reply and self.undone_after is None
+
 
 class Report(Message, frozen=True, kw_only=True):
     """A leaf's answer to a probe. Unless it is full it leaves out idle pools, so those cost nothing."""

@@ -23,7 +23,7 @@ class Replicas:
     def __init__(self, own_id: str) -> None:
         self.id = own_id
         self._peers: dict[str, _Peer] = {}
-        self._rank = 0
+        self._rank, self._lowest = 0, own_id
         self._offset_s = 0.0
 
     def __len__(self) -> int:
@@ -44,7 +44,7 @@ class Replicas:
         self._peers[gossip.sender] = _Peer(gossip.sequence, now)
         if peer is None:
             self._rerank()
-        if self._rank and gossip.sender == min(self._peers):
+        if gossip.sender == self._lowest:
             self._offset_s = gossip.beat_s - now
         return True
 
@@ -67,3 +67,4 @@ class Replicas:
 
     def _rerank(self) -> None:
         self._rank = sum(sender < self.id for sender in self._peers)
+        self._lowest = min([self.id, *self._peers])

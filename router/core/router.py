@@ -45,6 +45,7 @@ class Router(ABC, Generic[G]):
         self.busy_until = now + BUSY_S
         self._sent: deque[Sent] = deque(maxlen=MAX_NEWS)
         self._stored: deque[Stored] = deque(maxlen=MAX_NEWS)
+        self._has_urgent_news = False
         self._sequence = 0
         self._gossiped_at = now - HEARTBEAT_S
 
@@ -106,10 +107,12 @@ class Router(ABC, Generic[G]):
         self._write(now, sent)
         if len(self.replicas) > 1:
             self._sent.append(sent)
+            self._has_urgent_news |= sent.is_new
 
     def note_stored(self, now: float, response: int, pin: Pin) -> None:
         self.pins.put(now, response, pin)
         self._stored.append(Stored(response, *pin))
+        self._has_urgent_news = True
 
     def on_gossip(self, now: float, gossip: G) -> None:
         newcomer = gossip.sender not in self.replicas
@@ -144,15 +147,22 @@ class Router(ABC, Generic[G]):
             self.forget(sender)
         return silent
 
-    def _gossip_due(self, now: float) -> bool:
-        return (
-            bool(self._sent or self._stored or self.quotas.has_news) or now - self._gossiped_at >= HEARTBEAT_S
-        )
+    def _gossip_due(self, now: float, *, has_news: bool = False) -> bool:
+        """A request's start is told at once, or others would take the same room. Its progress can wait.
+
+        It waits a tick for each further replica. So between them they send about one message for each
+        request and one for each tick, however many they are.
+        """
+        quiet_s = now - self._gossiped_at
+        if self._has_urgent_news or self.quotas.has_news or quiet_s >= HEARTBEAT_S:
+            return True
+        wait_s = (len(self.replicas) - 2) * self.settings.tuning.probe_interval_s
+        return (has_news or bool(self._sent)) and quiet_s >= wait_s
 
     def _envelope(self, now: float) -> dict[str, Any]:
         """The fields that the next gossip has, whichever tier sends it."""
         self._sequence += 1
-        self._gossiped_at = now
+        self._gossiped_at, self._has_urgent_news = now, False
         return {
             "cell": self.cell,
             "sender": self.replicas.id,

@@ -1,6 +1,6 @@
 """A leaf router's state: its cell's servers, their load, and what the cell's leaves share.
 
-Each leaf tells the others all of its counts whenever they change, so a lost message is made good by the
+Each leaf tells the others all of its counts when they have changed, so a lost message is made good by the
 next, and a probe is answered from what is already here. Samples go to every leaf, and the leaves take
 turns to fit them.
 """
@@ -134,6 +134,7 @@ class Leaf(Router[LeafGossip]):
             self._busy.pop(server.name, None)
         if times > 0 and len(self.replicas) > 1:
             server.untold, self._untold[server] = server.untold.plus(change), None
+            self._has_urgent_news = True
         self._counts_changed = True
         self.busy_until = now + BUSY_S
         self.members.mark_active(now, server)
@@ -183,8 +184,9 @@ class Leaf(Router[LeafGossip]):
 
     def gossip(self, now: float) -> LeafGossip | None:
         handover = now >= self._handover_at
-        has_news = self._counts_changed or self.waiting.has_news or self._fitted or self.members.relisted
-        if not (has_news or handover or self._gossip_due(now)):
+        is_awaited = self.waiting.has_news or (self._counts_changed and not self.waiting.is_empty)
+        has_news = self._counts_changed or bool(self._fitted or self.members.relisted)
+        if not (handover or is_awaited or self._gossip_due(now, has_news=has_news)):
             return None
         estimates, self._fitted, self._counts_changed = self._fitted, {}, False
         for server in self._untold:
@@ -276,8 +278,8 @@ class Leaf(Router[LeafGossip]):
         self.members.stale.update(servers[url] for url in gossip.relisted if url in servers)
         for url in servers.keys() & gossip.progressed:
             self.members.on_progress(now, servers[url])
-        for url in (*gossip.counts, *(last.counts if last else ())):
-            if server := self.members.servers.get(url):
+        for url in gossip.counts | (last.counts if last else {}):
+            if server := servers.get(url):
                 counts, contexts = gossip.counts.get(url, (0, 0)), gossip.contexts.get(url)
                 server.set_share(
                     now, gossip.sender, Load(*counts, *contexts) if contexts else server.guess(*counts)

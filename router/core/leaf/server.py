@@ -109,6 +109,8 @@ class Server:
         self._add(change, times)
 
     def set_share(self, now: float, source: str, share: Load) -> None:
+        if share == self._shares.get(source, IDLE):
+            return
         self._integrate(now)
         self._add(share.plus(self._shares.pop(source, IDLE), -1), 1)
         if share != IDLE:

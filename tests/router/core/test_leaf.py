@@ -16,6 +16,7 @@ from router.protocol.gauges import Counters
 from router.protocol.keys import Keys
 from tests.support.cores import (
     abandon,
+    arrive,
     finish,
     first_token,
     gossip,
@@ -24,6 +25,7 @@ from tests.support.cores import (
     leaves_with,
     poll,
     start,
+    with_slots,
 )
 
 
@@ -114,6 +116,28 @@ def test_leaves_share_their_index_and_their_load():
     assert second.members.servers[lease.url].load == lease.server.load
     again = start(second, 2.5, request)[1]
     assert (again.url, again.share.waiting) == (lease.url, 0)
+
+
+def test_many_leaves_tell_of_a_start_at_once_and_of_an_end_within_a_tick_for_each_of_them():
+    leaf = leaves_with(12, servers=2)[0]
+    exchange, lease = start(leaf, 2.01, Request("m", 900, Keys([(1, 900)])))
+    assert leaf.gossip(2.02).counts == {lease.url: (1, 900)}
+    finish(exchange, 2.03)
+    assert leaf.gossip(2.2) is None
+    assert leaf.gossip(2.23).counts == {}
+
+
+def test_many_leaves_tell_of_an_end_at_once_while_a_request_waits_at_another():
+    leaves = [with_slots(leaf) for leaf in leaves_with(12, servers=1)]
+    exchange, _ = start(leaves[0], 2.01)
+    gossip(leaves, 2.02)
+    waiter, actions = arrive(leaves[1], 2.03)
+    gossip(leaves, 2.04)
+    assert not actions
+    finish(exchange, 2.05)
+    gossip(leaves, 2.06)
+    assert lease_of(*actions)
+    abandon(waiter, 3)
 
 
 @pytest.mark.parametrize("seed", range(5))
