@@ -1,4 +1,4 @@
-"""Tests `dlb plan` against live emulated fleets, for docs/planning.md.
+"""Tests `dlb plan` against live emulated fleets, for docs/results.md.
 
     python -m benchmarks.plan                           # three files, in about 15 minutes
     python -m benchmarks.plan documents                 # one of them
