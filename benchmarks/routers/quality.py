@@ -21,7 +21,7 @@ from testbed.compare.record import Settings, Trial, read_comparison
 from testbed.fleet.demand import with_warmup
 from testbed.fleet.setups import WARMUP, testbed_of
 from testbed.fleet.spec import TestbedSpec, load_testbed
-from testbed.run.reader import read_records, read_run
+from testbed.run.reader import read_requests, read_run
 from testbed.run.summary import summarize
 from testbed.sim.baselines import Baseline
 from testbed.sim.from_file import case_of
@@ -107,10 +107,12 @@ def compared(case: Case, peers: Sequence[str], seed: int, repeats: int, parent: 
 
 
 def _rows(folder: Path, spec: TestbedSpec, settings: Settings, trial: Trial) -> Iterator[Sequence[object]]:
-    records = read_records(folder / trial.folder)
-    live = summarize(read_run(folder / trial.folder), after_warmup(records, settings))
+    requests = read_requests(folder / trial.folder)
+    live = summarize(read_run(folder / trial.folder), after_warmup(requests, settings))
     end_s = spec.load.duration_s
-    done = Counter(r.workload for r in records if not r.error and r.scheduled_s + r.latency_s <= end_s)
+    done = Counter(
+        requests.workload[~requests.failed & (requests.scheduled_s + requests.latency_s <= end_s)].tolist()
+    )
     simulated_s = _simulated_means_s(spec, settings, trial)
     for part, group in ({"all": live.overall} | (live.workloads if len(live.workloads) > 1 else {})).items():
         times_s = group.mean_s, group.p90_s, group.p99_s, group.ttft.p50_s, group.ttft.p99_s

@@ -4,30 +4,26 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from loadgen.records import Record
 from testbed.compare.record import Settings, Trial
 from testbed.compare.search import offered_rps
+from testbed.run.columns import Requests
 from testbed.run.plots import FAILED, WIDE, Chart, Span, colours, lines, new_axes, time_axis, wide_chart
 
 _TIME_BINS = 30
 _LEAST_IN_BIN = 40
 
 
-def over_time(groups: Mapping[str, Sequence[Record]], settings: Settings) -> Chart | None:
-    """The p90 of the requests that arrived at each moment of a run, with the repeats pooled."""
-    served = {
-        name: np.array([(r.scheduled_s - settings.warmup_s, r.latency_s) for r in records if not r.error])
-        for name, records in groups.items()
-    }
-    legend = {name: colour for name, colour in colours(groups).items() if served[name].size}
+def over_time(served: Mapping[str, Requests], settings: Settings) -> Chart | None:
+    """The p90 of the successes that arrived at each moment of a run, with the repeats pooled."""
+    legend = {name: colour for name, colour in colours(served).items() if served[name]}
     bins = min([_TIME_BINS, *(len(served[name]) // _LEAST_IN_BIN for name in legend)])
     if not legend or bins < 2:
         return None
     edges_s = np.linspace(0, settings.duration_s, bins + 1)
     p90s_s = {}
     for name in legend:
-        places = np.digitize(served[name][:, 0], edges_s) - 1
-        parts = (served[name][places == place, 1] for place in range(bins))
+        places = np.digitize(served[name].scheduled_s - settings.warmup_s, edges_s) - 1
+        parts = (served[name].latency_s[places == place] for place in range(bins))
         p90s_s[name] = np.array([np.percentile(part, 90) if part.size else np.nan for part in parts])
     span = Span(settings.duration_s, [(mark.at_s, mark.at_s + (mark.for_s or 0)) for mark in settings.events])
     middles_s = (edges_s[:-1] + edges_s[1:]) / 2

@@ -1,12 +1,13 @@
 """The metrics by which runs are compared, and how each is taken from a run's records."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from loadgen.messages import NOT_SENT
-from loadgen.records import Record, Run
+from loadgen.records import Run
 from testbed.compare.objectives import verdict_on
 from testbed.compare.record import Figures, Settings
+from testbed.run.columns import Requests
 from testbed.run.formatting import duration, percent, rate
 from testbed.run.summary import summarize
 
@@ -49,30 +50,29 @@ def metrics_of(settings: Settings) -> tuple[Metric, ...]:
     return (*METRICS, SLO_SHARE) if settings.slo else METRICS
 
 
-def after_warmup(records: Sequence[Record], settings: Settings) -> list[Record]:
-    return [record for record in records if record.scheduled_s >= settings.warmup_s]
+def after_warmup(requests: Requests, settings: Settings) -> Requests:
+    return requests[requests.scheduled_s >= settings.warmup_s]
 
 
-def measure(run: Run, records: Sequence[Record], settings: Settings) -> Figures:
+def measure(run: Run, requests: Requests, settings: Settings) -> Figures:
     """Of the requests that arrived after the warm-up. Goodput counts successes by when they ended."""
-    measured = after_warmup(records, settings)
+    measured = after_warmup(requests, settings)
     overall = summarize(run, measured).overall
-    ends_s = (
-        record.scheduled_s + record.latency_s - settings.warmup_s for record in records if not record.error
-    )
-    crossed = [record.cell != settings.homes.get(record.origin) for record in measured if record.cell]
+    ends_s = (requests.scheduled_s + requests.latency_s - settings.warmup_s)[~requests.failed]
+    trips = zip(measured.origin.tolist(), measured.cell.tolist(), strict=True)
+    crossed = [cell != settings.homes.get(origin) for origin, cell in trips if cell]
     span_s = (run.duration_s or 0) - settings.warmup_s  # A trace may end early.
     judged = {SLO_SHARE.name: verdict_on(measured, settings).share} if settings.slo and measured else {}
     return {
         "requests": overall.requests,
-        "unsent": sum(record.error == NOT_SENT for record in measured),
+        "unsent": measured.error.tolist().count(NOT_SENT),
         "mean_s": overall.mean_s,
         "p50_s": overall.p50_s,
         "p90_s": overall.p90_s,
         "p99_s": overall.p99_s,
         "ttft_mean_s": overall.ttft.mean_s,
         "ttft_p90_s": overall.ttft.p90_s,
-        "goodput_rps": sum(0 <= end_s < span_s for end_s in ends_s) / span_s if span_s > 0 else None,
+        "goodput_rps": int(((ends_s >= 0) & (ends_s < span_s)).sum()) / span_s if span_s > 0 else None,
         "error_rate": overall.errors / overall.requests if measured else None,
         "cache_hit_rate": overall.cache_hit_rate,
         "cross_cell_share": sum(crossed) / len(crossed) if crossed else None,

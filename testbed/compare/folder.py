@@ -10,8 +10,9 @@ from testbed.compare.objectives import verdict_on
 from testbed.compare.page import render_page
 from testbed.compare.record import COMPARISON_FILE, Comparison, Trial, read_comparison
 from testbed.errors import UserError
+from testbed.run.columns import Requests
 from testbed.run.folder import write_report
-from testbed.run.reader import read_records, read_run
+from testbed.run.reader import read_requests, read_run
 from testbed.run.summary import summarize
 from testbed.slo import Verdict
 
@@ -22,9 +23,9 @@ def is_comparison(folder: Path) -> bool:
 
 def add_figures(folder: Path, comparison: Comparison, trial: Trial) -> None:
     """Fills in what a run's own records say."""
-    run, records = read_run(folder / trial.folder), read_records(folder / trial.folder)
-    summary = summarize(run, records)
-    trial.figures, trial.warnings = measure(run, records, comparison.settings), summary.warnings
+    run, requests = read_run(folder / trial.folder), read_requests(folder / trial.folder)
+    summary = summarize(run, requests)
+    trial.figures, trial.warnings = measure(run, requests, comparison.settings), summary.warnings
     comparison.emulated |= summary.emulated
     comparison.versions, comparison.hardware = run.versions, run.hardware
     comparison.settings.facts = {"model": run.model} | comparison.settings.facts
@@ -64,5 +65,5 @@ def rebuild(folder: Path) -> Comparison:
 def _verdicts(folder: Path, comparison: Comparison) -> Iterator[tuple[str, Verdict]]:
     settings = comparison.settings
     for policy, repeats in counted_runs(comparison).items():
-        runs = (after_warmup(read_records(folder / trial.folder), settings) for trial, *_ in repeats)
-        yield policy, verdict_on([record for records in runs for record in records], settings)
+        runs = (after_warmup(read_requests(folder / trial.folder), settings) for trial, *_ in repeats)
+        yield policy, verdict_on(Requests.pooled(runs), settings)

@@ -1,17 +1,15 @@
 """`--slo` in a comparison: which contenders met the objectives, and whose miss fails the command."""
 
-from collections.abc import Sequence
-
-from loadgen.records import Record
 from testbed.compare.record import Comparison, Settings
 from testbed.errors import RunError
+from testbed.run.columns import Requests
 from testbed.run.formatting import duration
-from testbed.run.objectives import judge_records, objectives_of
+from testbed.run.objectives import judge_requests, objectives_of
 from testbed.slo import Attainment, Verdict
 
 
-def verdict_on(records: Sequence[Record], settings: Settings) -> Verdict:
-    return judge_records(objectives_of(settings.slo), records)
+def verdict_on(requests: Requests, settings: Settings) -> Verdict:
+    return judge_requests(objectives_of(settings.slo), requests)
 
 
 def require_objectives(comparison: Comparison) -> None:

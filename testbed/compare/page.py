@@ -1,31 +1,35 @@
 """A comparison's report: one page that needs no other file, and links to the report of each run."""
 
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import jinja2
+import numpy as np
 
-from loadgen.records import Record
 from testbed.compare import charts, formatting, search
 from testbed.compare.analysis import counted_runs
 from testbed.compare.answer import tail
 from testbed.compare.bars import bars_of
 from testbed.compare.figures import CAPACITY, MEAN, METRICS, P90, SLO_SHARE, after_warmup, metrics_of
 from testbed.compare.objectives import reached
-from testbed.compare.record import Comparison
+from testbed.compare.record import Comparison, Settings, Trial
 from testbed.run import plots
+from testbed.run.columns import Requests
 from testbed.run.formatting import duration, percent, rate
-from testbed.run.reader import read_records
+from testbed.run.reader import read_requests
 
-_POOLED_RECORDS = 200_000  # For each policy. The charts need no more.
+_POOLED_REQUESTS = 200_000  # For each policy. The charts need no more.
 
 
 def render_page(folder: Path, comparison: Comparison) -> str:
     settings = comparison.settings
     pooled = {} if settings.hold_p90_s else _pooled(folder, comparison)
     distributions = [
-        plots.distribution("End to end", pooled, lambda record: record.latency_s),
-        plots.distribution("Time to first token", pooled, lambda record: record.ttft_s),
-        plots.distribution("Time per token", pooled, lambda record: record.time_per_token_s),
+        plots.cumulative("End to end", {name: served.latency_s for name, served in pooled.items()}),
+        plots.cumulative("Time to first token", {name: served.ttft_s for name, served in pooled.items()}),
+        plots.cumulative(
+            "Time per token", {name: served.time_per_token_s for name, served in pooled.items()}
+        ),
     ]
     wide = charts.load_curve(comparison.runs, settings) or charts.over_time(pooled, settings)
     templates = jinja2.Environment(
@@ -54,11 +58,18 @@ def render_page(folder: Path, comparison: Comparison) -> str:
     )
 
 
-def _pooled(folder: Path, comparison: Comparison) -> dict[str, list[Record]]:
-    """The measured requests of the repeats that count. All policies are here, to keep their colours."""
-    pooled: dict[str, list[Record]] = {policy: [] for policy in comparison.settings.policies}
-    for policy, repeats in counted_runs(comparison).items():
-        for trial, *_ in repeats:
-            records = after_warmup(read_records(folder / trial.folder), comparison.settings)
-            pooled[policy] += records[:: 1 + len(records) * len(repeats) // _POOLED_RECORDS]
-    return pooled
+def _served(folder: Path, repeats: Sequence[Sequence[Trial]], settings: Settings) -> Iterator[Requests]:
+    """The measured successes of each repeat."""
+    for trial, *_ in repeats:
+        measured = after_warmup(read_requests(folder / trial.folder), settings)
+        rows = np.flatnonzero(~measured.failed)
+        yield measured[rows[:: 1 + len(rows) * len(repeats) // _POOLED_REQUESTS]]
+
+
+def _pooled(folder: Path, comparison: Comparison) -> dict[str, Requests]:
+    """Of the repeats that count. All policies are here, to keep their colours."""
+    counted, settings = counted_runs(comparison), comparison.settings
+    return {
+        policy: Requests.pooled(_served(folder, counted.get(policy, []), settings))
+        for policy in settings.policies
+    }

@@ -29,6 +29,9 @@ class Labels(Struct, frozen=True):
     def at(self, row: int) -> str:
         return self.names[int(self.codes[row])]
 
+    def tolist(self) -> list[str]:
+        return [self.names[code] for code in self.codes.tolist()]
+
     def where(self, test: Callable[[str], object] = bool) -> Mask:
         """By default, where there is a name."""
         return np.array([bool(test(name)) for name in self.names], dtype=bool)[self.codes]
@@ -87,11 +90,16 @@ class Requests(Struct, frozen=True):
     def __len__(self) -> int:
         return len(self.failed)
 
+    def __getitem__(self, rows: Rows | Mask) -> Self:
+        return type(self)(*(column[rows] for column in structs.astuple(self)))
+
     @classmethod
-    def of(cls, records: "Sequence[Record] | Self") -> Self:
-        if not isinstance(records, Sequence):
-            return records
-        return cls.joined([{name: [getattr(record, name) for record in records] for name in COLUMNS}])
+    def pooled(cls, runs: Iterable[Self]) -> Self:
+        return cls.joined(run.batch() for run in runs)
+
+    def batch(self) -> Batch:
+        columns = {name: getattr(self, name) for name in COLUMNS}
+        return columns | {name: columns[name].tolist() for name in _LABELS.intersection(COLUMNS)}
 
     @classmethod
     def joined(cls, batches: Iterable[Batch]) -> Self:

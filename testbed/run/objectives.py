@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 
-from loadgen.records import Record
 from testbed.run.columns import Requests
 from testbed.slo import Measure, Objective, Verdict, judge, parse_objectives
 
@@ -16,8 +15,7 @@ def objectives_of(limits_s: Mapping[str, float]) -> tuple[Objective, ...]:
     return parse_objectives(f"{name}={limit_s!r}" for name, limit_s in limits_s.items())
 
 
-def judge_records(objectives: Sequence[Objective], records: Sequence[Record] | Requests) -> Verdict:
-    requests = Requests.of(records)
+def judge_requests(objectives: Sequence[Objective], requests: Requests) -> Verdict:
     times = {
         Measure.TTFT: requests.ttft_s,
         Measure.TPOT: requests.time_per_token_s,

@@ -7,7 +7,7 @@ of most scripts. A chart returns its legend as data, and the page sets that as t
 import base64
 import io
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -18,7 +18,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, PercentFormatter
 from msgspec import Struct
 
-from loadgen.records import Record
 from testbed.run.columns import Requests, Values
 from testbed.run.readings import Curve
 
@@ -58,7 +57,6 @@ STYLE: dict[Any, object] = {
     "ytick.left": False,
 }
 
-Groups = Mapping[str, Sequence[Record]]
 Series = Mapping[str, Values]
 
 
@@ -78,15 +76,6 @@ class Chart(Struct):
 
 def colours(names: Iterable[str], palette: Sequence[str] = PALETTE) -> dict[str, str]:
     return {name: palette[index % len(palette)] for index, name in enumerate(names)}
-
-
-def distribution(title: str, groups: Groups, measure: Callable[[Record], float | None]) -> Chart | None:
-    """The cumulative chart of each group's successes."""
-    times_s = {
-        name: np.array([measure(record) for record in records if not record.error], dtype=float)
-        for name, records in groups.items()
-    }
-    return cumulative(title, times_s)
 
 
 def cumulative(title: str, groups: Series, palette: Sequence[str] = PALETTE) -> Chart | None:

@@ -1,17 +1,17 @@
 """Reads a run's folder back, even after a spreadsheet or an editor has saved its files again."""
 
 import codecs
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
 import msgspec
 
-from loadgen.records import REQUESTS_FILE, RUN_FILE, SUMMARY_FILE, VERSION, Record, Run
+from loadgen.records import REQUESTS_FILE, RUN_FILE, SUMMARY_FILE, VERSION, Run
 from loadgen.tables.rows import CHUNK_CHARS, Broken
 from testbed.errors import UserError
-from testbed.run.columns import COLUMNS, Batch, Requests
+from testbed.run.columns import Requests
 from testbed.run.objectives import objectives_of
 from testbed.run.readings import TIMELINE_FILE, TIMELINE_VERSION, Timeline
 from testbed.run.requests_csv import batches
@@ -40,22 +40,11 @@ def read_timeline(folder: Path) -> Timeline:
 
 def read_requests(folder: Path, *, unfinished: bool = False) -> Requests:
     """A run that was killed may end in part of a row, which is dropped if the run is `unfinished`."""
-    return Requests.joined(_batches(folder / REQUESTS_FILE, COLUMNS, unfinished))
-
-
-def read_records(folder: Path, *, unfinished: bool = False) -> list[Record]:
-    """The same requests one by one, with every field, in several times the memory."""
-    return [
-        Record(**dict(zip(batch, values, strict=True)))
-        for batch in _batches(folder / REQUESTS_FILE, Record.__struct_fields__, unfinished)
-        for values in zip(*batch.values(), strict=True)
-    ]
-
-
-def _batches(path: Path, fields: Collection[str], unfinished: bool) -> Iterator[Batch]:
+    path = folder / REQUESTS_FILE
     with _text(path) as text:
+        lines = (line for line in text if line.endswith("\n")) if unfinished else text
         try:
-            yield from batches((line for line in text if line.endswith("\n")) if unfinished else text, fields)
+            return Requests.joined(batches(lines))
         except Broken as error:
             raise UserError(error.within(str(path))) from error
 

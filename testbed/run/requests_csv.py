@@ -16,7 +16,7 @@ import msgspec
 
 from loadgen.records import Record, unquoted
 from loadgen.tables.rows import DELIMITERS, Broken
-from testbed.run.columns import Batch
+from testbed.run.columns import COLUMNS, Batch
 
 if TYPE_CHECKING:
     from _csv import Reader
@@ -26,6 +26,8 @@ BATCH_LINES = 200  # More would not fit the processor's cache, and be slower.
 _FIELDS = {field.name: field for field in msgspec.structs.fields(Record)}
 # Without the errors, a failure would pass for a success.
 _REQUIRED = [name for name, field in _FIELDS.items() if field.required] + ["error"]
+# Any text is valid, so a column of it that no report needs is not looked at.
+_READ = [name for name, field in _FIELDS.items() if name in COLUMNS or field.type is not str]
 _HEADER = re.compile(r"\bscheduled[_ ]s\b", re.IGNORECASE)
 # Times are written with decimals, so a lone comma is a decimal comma.
 _TIME = re.compile(r"\d+([.,]\d*)?([eE][-+]?\d+)?")
@@ -42,16 +44,16 @@ _LISTS: dict[object, type[Sequence[float | None]]] = {
 }
 
 
-def batches(lines: Iterator[str], fields: Collection[str]) -> Iterator[Batch]:
-    """The values of these fields. Raises Broken at the first row with a fault, in these or in any other."""
+def batches(lines: Iterator[str]) -> Iterator[Batch]:
+    """Raises Broken at the first row with a fault."""
     for number, line in enumerate(lines, start=1):
         if _HEADER.search(line):
-            return _Table(line, number, lines, fields).batches()
+            return _Table(line, number, lines).batches()
     raise Broken("there is no header row with the column scheduled_s")
 
 
 class _Table:
-    def __init__(self, header: str, number: int, lines: Iterator[str], fields: Collection[str]) -> None:
+    def __init__(self, header: str, number: int, lines: Iterator[str]) -> None:
         self._lines, self._lines_read = lines, number - 1
         self._delimiter = max(DELIMITERS, key=header.count)
         (titles,) = self._rows([header]).values()
@@ -61,8 +63,6 @@ class _Table:
                 raise Broken(f"the column {name} appears twice", number)
             if name in _REQUIRED and name not in self._names:
                 raise Broken(f"the column {name} is missing", number)
-        # Any text is valid, so a column of it that is not wanted need not be looked at.
-        self._fields = [name for name, field in _FIELDS.items() if name in fields or field.type is not str]
 
     def batches(self) -> Iterator[Batch]:
         while lines := list(itertools.islice(self._lines, BATCH_LINES)):
@@ -114,7 +114,7 @@ class _Table:
                 raise ValueError(f"expected {width} cells, and found {len(row)}")
         cells = dict(zip(self._names, zip(*rows, strict=False), strict=False))
         absent = ("",) * len(rows)
-        return {name: _column(name, cells.get(name, absent)) for name in self._fields}
+        return {name: _column(name, cells.get(name, absent)) for name in _READ}
 
 
 def _column(name: str, cells: Sequence[str]) -> Sequence[Any]:

@@ -10,11 +10,11 @@ from msgspec import Struct
 
 from loadgen.messages import LATE_S
 from loadgen.plan import OPTIONAL_FIELDS
-from loadgen.records import VERSION, Record, Run
+from loadgen.records import VERSION, Run
 from testbed.run.blame import answering_cells
 from testbed.run.callers import by_priority, by_tenant
 from testbed.run.columns import Requests, Rows, Values
-from testbed.run.objectives import judge_records, objectives_of
+from testbed.run.objectives import judge_requests, objectives_of
 from testbed.slo import Attainment, Objective
 
 AFFINITIES = ("new", "stayed", "moved")
@@ -79,13 +79,10 @@ class Summary(Struct, kw_only=True):
     run: Run  # So that the figures never travel without their settings.
 
 
-def summarize(
-    run: Run, records: Sequence[Record] | Requests, objectives: Sequence[Objective] = ()
-) -> Summary:
+def summarize(run: Run, requests: Requests, objectives: Sequence[Objective] = ()) -> Summary:
     """The run is judged by its own objectives, unless others are given."""
-    requests = Requests.of(records)
     objectives = objectives or objectives_of(run.slo)
-    verdict = judge_records(objectives, requests) if objectives else None
+    verdict = judge_requests(objectives, requests) if objectives else None
     overall = _group(requests, np.arange(len(requests)))
     cells, by_origin, affinities = (
         answering_cells(requests),

@@ -10,8 +10,9 @@ import pytest
 from playwright.async_api import expect
 
 from testbed.load import LOCUSTFILE
-from testbed.run.reader import read_records, read_run
+from testbed.run.reader import read_run
 from tests.support.chat_stub import chat_stub
+from tests.support.runs import read_records
 from tests.support.waiting import eventually, free_port, wait_until
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")

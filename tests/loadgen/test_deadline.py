@@ -9,8 +9,8 @@ import pytest
 from loadgen.plan import LoadPlan, Origin
 from loadgen.workloads import sessions
 from testbed.load import run_load
-from testbed.run.reader import read_records
 from tests.support.chat_stub import chat_stub
+from tests.support.runs import read_records
 
 
 def plan(stub, rate_rps, duration_s, drain_s):

@@ -11,8 +11,9 @@ import pytest
 
 from loadgen.workloads import sessions
 from testbed.load import LOCUSTFILE
-from testbed.run.reader import read_records, read_run
+from testbed.run.reader import read_run
 from tests.support.chat_stub import chat_stub
+from tests.support.runs import read_records
 from tests.support.waiting import PATIENCE_S, free_port, wait_until
 
 

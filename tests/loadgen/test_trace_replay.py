@@ -12,8 +12,9 @@ from loadgen.prompts import words_after
 from loadgen.schedule import schedule
 from loadgen.sessions import Turn, clipped
 from loadgen.traces.replay import measure
-from testbed.run.reader import read_records, read_run
+from testbed.run.reader import read_run
 from tests.support.chat_stub import chat_stub
+from tests.support.runs import read_records
 from tests.support.waiting import PATIENCE_S
 
 ORIGINS = [Origin("us", "localhost:1", 3), Origin("eu", "localhost:2", 1)]

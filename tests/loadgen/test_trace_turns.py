@@ -13,8 +13,8 @@ from loadgen.traces.reader import Totals, reader_of, totals
 from loadgen.traces.replay import measure
 from testbed.commands.trace import command
 from testbed.load import run_load
-from testbed.run.reader import read_records
 from tests.support.chat_stub import chat_stub
+from tests.support.runs import read_records
 
 
 def row(session_id, input_length=100, output_length=20, **more):

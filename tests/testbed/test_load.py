@@ -11,9 +11,9 @@ import pytest
 from loadgen.workloads import sessions
 from testbed.errors import RunError
 from testbed.load import LoadPlan, Origin, run_load
-from testbed.run.reader import read_records
 from tests.support.chat_stub import Call, chat_stub
 from tests.support.family import descendants, is_alive
+from tests.support.runs import read_records
 from tests.support.waiting import PATIENCE_S
 
 
@@ -49,7 +49,7 @@ def test_latency_counts_from_the_scheduled_time_and_a_late_generator_is_reported
             locust.suspend()
             time.sleep(0.5)
             locust.resume()
-        if frozen and any(record.lag_s > 0.3 for record in read_records(tmp_path, unfinished=True)):
+        if frozen and any(record.lag_s > 0.3 for record in read_records(tmp_path)):
             raise KeyboardInterrupt
 
     with chat_stub() as stub, pytest.raises(KeyboardInterrupt):
@@ -107,7 +107,7 @@ def test_a_failed_check_stops_locust_and_keeps_what_finished(tmp_path):
     started = []
 
     def check():
-        if len(read_records(tmp_path, unfinished=True) if stub.requests else []) >= 3:
+        if len(read_records(tmp_path) if stub.requests else []) >= 3:
             started.append(find_locust())
             raise RunError("leaf us-east died\nits log")
 

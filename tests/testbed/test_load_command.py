@@ -9,9 +9,10 @@ from contextlib import contextmanager
 
 import pytest
 
-from testbed.run.reader import read_records, read_run
+from testbed.run.reader import read_run
 from tests.support.chat_stub import chat_stub
 from tests.support.family import descendants, wait_until_gone
+from tests.support.runs import read_records
 from tests.support.servers import running_server
 from tests.support.waiting import PATIENCE_S, free_port, wait_until
 
@@ -98,7 +99,7 @@ def test_locust_never_outlives_dlb_and_what_finished_is_kept(tmp_path, how):
         (call.hang if answered() else call.answer)()
 
     def answered():
-        return read_records(tmp_path, unfinished=True)
+        return read_records(tmp_path)
 
     with (
         chat_stub(hang_once_some_are_recorded) as stub,

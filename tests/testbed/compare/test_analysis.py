@@ -15,7 +15,7 @@ from testbed.compare.record import CpuPressure, Trial
 from testbed.compare.runner import turns
 from testbed.errors import UserError
 from tests.support.comparisons import a_comparison, with_means
-from tests.support.runs import a_record, a_run
+from tests.support.runs import a_record, a_run, requests_of
 
 
 def searched(figures_at, repeats=2, p90_s=4):
@@ -102,7 +102,9 @@ def test_the_warm_up_is_left_out_and_a_roots_own_cell_is_not_across():
         a_record(scheduled_s=3, latency_s=0.1, error="HTTP 503"),
         a_record(scheduled_s=9, latency_s=3, origin="us-root-1", cell="eu"),
     ]
-    figures = measure(a_run(), records, a_comparison(["auto"], homes={"us-root-1": "us"}).settings)
+    figures = measure(
+        a_run(), requests_of(records), a_comparison(["auto"], homes={"us-root-1": "us"}).settings
+    )
     assert (figures["requests"], figures["mean_s"], figures["cross_cell_share"]) == (3, 2, 0.5)
     assert (figures["error_rate"], figures["goodput_rps"]) == (1 / 3, 1 / 8)
 

@@ -8,7 +8,7 @@ from testbed.compare.answer import tail
 from testbed.compare.contender import alike_on_one_cell, parse_contenders
 from testbed.compare.figures import measure
 from tests.support.comparisons import with_means
-from tests.support.runs import a_record, a_run
+from tests.support.runs import a_record, a_run, requests_of
 
 RIVALS = {"vllm-router": "", "mine": ""}
 
@@ -83,7 +83,7 @@ def test_requests_that_the_generator_never_sent_make_nobody_the_winner():
     comparison = with_means({"auto": [1, 1], "mine": [1, 1]}, against=RIVALS)
     records = [a_record(scheduled_s=3, error=error) for error in ("", "", "", NOT_SENT)]
     for trial in comparison.runs[2:]:
-        trial.figures = measure(a_run(), records, comparison.settings)
+        trial.figures = measure(a_run(), requests_of(records), comparison.settings)
     results = analyse(comparison)
     assert results.answer.startswith("No clear winner: the generator could not send 25.0% of the requests")
     assert results.winner is None

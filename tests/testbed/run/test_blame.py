@@ -6,9 +6,8 @@ import pytest
 
 from router.protocol.refusal import unavailable
 from testbed.run.folder import write_report
-from testbed.run.summary import summarize
 from testbed.run.table import print_summary
-from tests.support.runs import a_record, a_run, record_run
+from tests.support.runs import a_record, a_run, record_run, summary_of
 
 SERVERS_ERROR = {"status": 500, "error": "http 500", "error_detail": "The engine is dead."}
 NO_SERVER = {"status": 503, "error": "http 503", "error_detail": str(unavailable())}
@@ -21,7 +20,7 @@ def spell(from_s, to_s, cell, origin="us", **fields):
 
 
 def errors(records):
-    summary = summarize(a_run(), records)
+    summary = summary_of(records)
     by_cell = {name: group.errors for name, group in summary.cells.items() if group.errors}
     return by_cell, summary.no_cell.errors if summary.no_cell else 0
 
@@ -71,4 +70,4 @@ def test_a_reply_that_broke_off_in_an_outage_stays_with_the_cell_that_began_it()
 
 
 def test_before_a_server_that_names_no_cell_there_is_no_such_group():
-    assert summarize(a_run(), spell(0, 3, "", **SERVERS_ERROR)).no_cell is None
+    assert summary_of(spell(0, 3, "", **SERVERS_ERROR)).no_cell is None

@@ -4,14 +4,13 @@ import pytest
 
 from loadgen.client_settings import ClientSettings
 from loadgen.plan import LoadPlan, Origin
-from testbed.run.summary import summarize
-from tests.support.runs import a_record, a_run
+from tests.support.runs import a_record, summary_of
 
 
 def counts(records, workload="mixed", **clients):
     """The requests at each priority, in order, and those of each tenant."""
     plan = LoadPlan([Origin("us", "http://127.0.0.1:1")], workload, 1, 10, clients=clients)
-    summary = summarize(a_run(plan=plan), records)
+    summary = summary_of(records, plan=plan)
     priorities = [(name, group.requests) for name, group in summary.priorities.items()]
     return priorities, {name: group.requests for name, group in summary.tenants.items()}
 

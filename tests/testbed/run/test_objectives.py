@@ -6,9 +6,8 @@ import pytest
 
 from testbed.errors import UserError
 from testbed.run.folder import write_report
-from testbed.run.summary import summarize
 from testbed.run.table import print_summary
-from tests.support.runs import a_record, a_run, record_run
+from tests.support.runs import a_record, a_run, record_run, summary_of
 
 QUICK = a_record(ttft_s=0.5, time_per_token_s=0.01)
 FAILED = a_record(latency_s=0.001, error="http 503")
@@ -37,12 +36,12 @@ def test_each_output_gives_the_share_and_each_objectives_result(tmp_path, capsys
     [(a_record(ttft_s=1.002), "missed (1.002 s)"), (a_record(), "missed (no request had such a time)")],
 )
 def test_a_miss_shows_why(capsys, record, told):
-    print_summary(summarize(a_run(slo={"ttft_p90": 1}), [record]))
+    print_summary(summary_of([record], slo={"ttft_p90": 1}))
     assert told in capsys.readouterr().out
 
 
 def test_a_run_with_no_objectives_is_not_judged():
-    summary = summarize(a_run(), [FAILED])
+    summary = summary_of([FAILED])
     assert (summary.slo_met, summary.slo_share, summary.slo) == (None, None, {})
 
 

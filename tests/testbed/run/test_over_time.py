@@ -9,19 +9,17 @@ import pytest
 from loadgen.records import pretty_json
 from testbed.errors import UserError
 from testbed.run import plots
-from testbed.run.columns import Requests
 from testbed.run.folder import write_report
 from testbed.run.over_time import OverTime, Stretch
 from testbed.run.reader import read_timeline
 from testbed.run.readings import Mark, Moment, Reading, Timeline
-from testbed.run.summary import summarize
-from tests.support.runs import a_record, a_run, a_timeline, record_run
+from tests.support.runs import a_record, a_run, a_timeline, record_run, requests_of, summary_of
 
 RECORDS = [a_record(cell="us")]
 
 
 def over_time(records=RECORDS, policy=None, **timeline):
-    return OverTime(summarize(a_run(policy=policy), records), Requests.of(records), Timeline(**timeline))
+    return OverTime(summary_of(records, policy=policy), requests_of(records), Timeline(**timeline))
 
 
 @pytest.fixture

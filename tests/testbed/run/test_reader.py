@@ -3,14 +3,14 @@ import io
 import re
 import shutil
 
+import numpy as np
 import pytest
 
 from testbed.errors import UserError
 from testbed.run import requests_csv
-from testbed.run.reader import read_records, read_requests, read_run
-from testbed.run.summary import summarize
+from testbed.run.reader import read_requests, read_run
 from tests.support.formats import VERSION_1
-from tests.support.runs import a_record, a_run, record_run
+from tests.support.runs import a_record, a_run, record_run, requests_of
 
 SAMPLE = VERSION_1 / "run"
 
@@ -24,6 +24,10 @@ def small_batches(monkeypatch):
 @pytest.fixture
 def folder(tmp_path):
     return shutil.copytree(SAMPLE, tmp_path / "run")
+
+
+def assert_same(requests, expected):
+    np.testing.assert_equal(requests.batch(), expected.batch())
 
 
 def edit(path, change):
@@ -63,9 +67,7 @@ SPELLINGS = {
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_records_that_a_spreadsheet_saved_again_read_the_same(folder, spelling):
     edit(folder / "requests.csv", SPELLINGS[spelling])
-    assert read_records(folder) == read_records(SAMPLE)
-    run = read_run(SAMPLE)
-    assert summarize(run, read_requests(folder)) == summarize(run, read_records(SAMPLE))
+    assert_same(read_requests(folder), read_requests(SAMPLE))
 
 
 @pytest.mark.parametrize("name", ["=1+1", "+x", "-x", "@x", "'=x", "'x", 'a,"b"', "東京"])
@@ -74,7 +76,7 @@ def test_a_name_is_no_formula_in_the_file_and_is_itself_when_read(tmp_path, name
     record_run(tmp_path, a_run(), records)
     rows = csv.reader((tmp_path / "requests.csv").read_text(encoding="utf-8").splitlines())
     assert not any(cell.startswith(tuple("=+-@")) for row in rows for cell in row)
-    assert read_records(tmp_path) == records
+    assert_same(read_requests(tmp_path), requests_of(records))
 
 
 @pytest.mark.parametrize(
@@ -113,7 +115,7 @@ def test_the_first_fault_is_the_one_named_and_its_line_counts_titles_and_cells_o
 
 def test_the_torn_last_row_of_a_killed_run_is_dropped(folder):
     edit(folder / "requests.csv", lambda text: text + "1.9,sand,us")
-    assert read_records(folder, unfinished=True) == read_records(SAMPLE)
+    assert_same(read_requests(folder, unfinished=True), read_requests(SAMPLE))
 
 
 @pytest.mark.parametrize(
