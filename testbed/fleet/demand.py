@@ -1,22 +1,18 @@
 """From a testbed file's load and events to the plan that Locust, or the simulator, plays."""
 
-import itertools
-import statistics
 from collections.abc import Iterator, Mapping, Sequence
 
 from msgspec.structs import asdict, replace
 
 from loadgen.plan import TRACE, Burst, LoadError, LoadPlan, Origin, Spikes, Trace
-from loadgen.schedule import schedule
 from loadgen.sessions import Lengths
+from loadgen.traces.replay import measure
 from loadgen.workloads import mean_lengths
-from testbed.errors import UserError, user_errors
+from testbed.errors import user_errors
 from testbed.fleet.spec import TestbedSpec, process_name
 from testbed.run.readings import Mark
 
 Roots = Mapping[str, Sequence[str]]  # For each cell, the URLs at which requests enter.
-
-_SAMPLED_REQUESTS = 100_000
 
 
 def load_plan(spec: TestbedSpec, roots: Roots, rate_rps: float, scale: float) -> LoadPlan:
@@ -69,13 +65,7 @@ def typical_lengths(spec: TestbedSpec, scale: float) -> Lengths:
         return mean_lengths(spec.load.workload, scale)
     plan = load_plan(replace(spec, events=()), {cell: [""] for cell in spec.origins()}, 1.0, scale)
     with user_errors(LoadError):
-        turns = [session.turns[0] for session in itertools.islice(schedule(plan), _SAMPLED_REQUESTS)]
-    if not turns:
-        raise UserError(f"{spec.load.trace.path} has no request in the slice: see `load.trace.from_s`")
-    return Lengths(
-        statistics.fmean(turn.prompt_tokens for turn in turns),
-        statistics.fmean(turn.output_tokens for turn in turns),
-    )
+        return measure(plan).mean
 
 
 def _bursts(spec: TestbedSpec, names: Mapping[str, Sequence[str]]) -> Iterator[Burst]:

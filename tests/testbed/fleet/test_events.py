@@ -120,6 +120,12 @@ def test_a_trace_is_found_beside_the_testbed_file_and_replayed(read, tmp_path):
     assert typical_lengths(spec, 1) == (400, 10)
 
 
+def test_a_traces_typical_request_counts_every_turn_with_its_history(read, tmp_path):
+    rows = "timestamp,session_id,delay,input_length,output_length\n0,a,,100,20\n,a,500,30,40\n"
+    (tmp_path / "t.csv").write_text(rows)
+    assert typical_lengths(read(load="{trace: {path: t.csv}}"), 1) == ((100 + 150) / 2, 30)
+
+
 @pytest.mark.parametrize(
     ("load", "message"),
     [
