@@ -51,6 +51,9 @@ class Spikes(Struct, frozen=True):
     requests: int
 
 
+_UNITS_US = {"s": 1_000_000, "ms": 1_000, "us": 1, "ns": 1e-3}
+
+
 class TimeUnit(enum.StrEnum):
     SECONDS = "s"
     MILLISECONDS = "ms"
@@ -59,7 +62,7 @@ class TimeUnit(enum.StrEnum):
 
     @property
     def us(self) -> float:
-        return {"s": 1_000_000, "ms": 1_000, "us": 1, "ns": 1e-3}[self]
+        return _UNITS_US[self]
 
     @property
     def word(self) -> str:

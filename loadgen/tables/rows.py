@@ -206,11 +206,12 @@ def _objects(buffer: str, line: int, text: IO[str], columns: Columns) -> Iterato
         try:
             pairs, end = decoder.raw_decode(buffer, start)
         except (ValueError, RecursionError) as error:
-            if len(buffer) - at < MAX_ROW_CHARS and (more := text.read(CHUNK_CHARS)):
-                buffer, at = buffer[at:] + more, 0
-                continue
-            if start == len(buffer):
-                return
+            if len(buffer) - at < MAX_ROW_CHARS:
+                if more := text.read(CHUNK_CHARS):
+                    buffer, at = buffer[at:] + more, 0
+                    continue
+                if _BETWEEN_OBJECTS.fullmatch(buffer[start:] + "\n"):  # The last line may have no end.
+                    return
             cause = error.msg.removesuffix(" at") if isinstance(error, json.JSONDecodeError) else "too large"
             line += buffer.count("\n", at, start)
             raise Broken(f"this object is not valid JSON, or is cut short ({cause})", line) from error

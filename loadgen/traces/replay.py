@@ -160,7 +160,7 @@ class Slice:
         return (at_us - self._zero_us) / 1e6 / self._speed
 
     def _turns(self, request: Request) -> tuple[Turn, ...]:
-        later = (self._turn(t.added_tokens, t.output_tokens, delay_us=t.delay_us) for t in request.later)
+        later = [self._turn(t.added_tokens, t.output_tokens, delay_us=t.delay_us) for t in request.later]
         return self._turn(request.prompt_tokens, request.output_tokens, request.streamed), *later
 
     def _in_time(self, request: Request) -> tuple[Turn, ...]:

@@ -38,6 +38,8 @@ class Request(NamedTuple):
     @property
     def last_us(self) -> int:
         """When its last turn would be sent, if replies took no time."""
+        if not self.later_json:
+            return self.at_us
         return min(self.at_us + sum(turn.delay_us for turn in self.later), MAX_TIME_US)
 
     def followed_by(self, later: Sequence[LaterTurn]) -> "Request":

@@ -29,6 +29,8 @@ from loadgen.traces.request import MAX_TIME_US, MAX_TOKENS, Request
 from loadgen.traces.turns import WHOLE_PROMPTS, Entry, Joiner
 from loadgen.traces.units import Units
 
+_format_of = functools.lru_cache(maxsize=64)(format_of)  # Each object of JSON has names of its own.
+
 
 class TableReader:
     """One pass over a file. Iterating raises LoadError, with the line and the cause."""
@@ -99,7 +101,7 @@ class TableReader:
 
     def _entry(self, row: Row) -> Entry | None:
         format = self.format
-        if row.delimiter is None and (own := format_of(row.cells)) and own is not format:
+        if row.delimiter is None and (own := _format_of(tuple(row.cells))) and own is not format:
             raise Broken(f"this row is of {own.name}, and the first is of {format.name}", row.line)
         session = _name(row, SESSION)
         is_timed = not (format.has_turns and session) or _name(row, TIME)
@@ -167,8 +169,10 @@ def _values(path: Path, format: Format) -> Iterator[tuple[str, str, str]]:
 def _ids(value: Any) -> list[str]:
     if isinstance(value, str):
         return re.findall(r"[^\s,;\[\]'\"]+", value)
-    if not isinstance(value, list) or not set(map(type, value)) <= {int, str, float}:
+    if not isinstance(value, list) or not (kinds := set(map(type, value))) <= {int, str, float}:
         raise ValueError("is not a list of ids")
+    if kinds == {int}:
+        return list(map(str, value))
     return [str(item).removesuffix(".0") for item in value]
 
 

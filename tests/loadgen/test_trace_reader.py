@@ -88,6 +88,7 @@ SAVED_OBJECTS = {
     "an array on one line": json.dumps(OBJECTS),
     "indented": json.dumps(OBJECTS, indent=2),
     "titled": f"My trace\n\n{MOONCAKE}\n# the end\n",
+    "a last note with no newline": f"{MOONCAKE}# the end",
     "fenced": f"```json\n{MOONCAKE}```",
     "upper case": MOONCAKE.upper(),
     "quoted numbers": MOONCAKE.replace("600", '"600"'),
