@@ -4,24 +4,16 @@ import functools
 import os
 import ssl
 
-import httpx
-
 from loadgen.client_settings import ClientSettings
 from loadgen.plan import LoadError
 
 CONNECT_TIMEOUT_S = 10.0
-KEEPALIVE_S = 2.0  # Well under the 5 s after which vLLM closes an idle connection.
 
 
-def new_client() -> httpx.Client:
-    """A client that ignores proxy settings, as a proxy would be measured too, and never hurries a reply."""
-    return httpx.Client(
-        headers={"accept-encoding": "identity", **_authorization("DLB_API_KEYS", "OPENAI_API_KEY")},
-        verify=_tls_context(os.environ.get("DLB_TLS_CA") or None),
-        timeout=httpx.Timeout(None, connect=CONNECT_TIMEOUT_S),
-        limits=httpx.Limits(keepalive_expiry=KEEPALIVE_S),
-        trust_env=False,
-    )
+def usual_headers() -> dict[str, str]:
+    """Those of every request. A compressed stream may be held back, which would be measured too."""
+    fixed = {"user-agent": "dlb-load", "accept": "*/*", "accept-encoding": "identity"}
+    return fixed | _authorization("DLB_API_KEYS", "OPENAI_API_KEY")
 
 
 def client_headers(client: ClientSettings) -> dict[str, str]:
@@ -31,6 +23,10 @@ def client_headers(client: ClientSettings) -> dict[str, str]:
     if not (authorization := _authorization(client.key_env)):
         raise LoadError(f"the variable {client.key_env} holds no API key")
     return client.headers | authorization
+
+
+def tls_context() -> ssl.SSLContext:
+    return _tls_context(os.environ.get("DLB_TLS_CA") or None)
 
 
 def _authorization(*variables: str) -> dict[str, str]:
@@ -44,6 +40,8 @@ def _authorization(*variables: str) -> dict[str, str]:
 
 @functools.lru_cache(maxsize=1)
 def _tls_context(private_ca: str | None) -> ssl.SSLContext:
+    import httpx  # Slow to import, and a worker needs it for nothing else.
+
     context = httpx.create_ssl_context()
     if private_ca:
         try:

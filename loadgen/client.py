@@ -1,95 +1,121 @@
 """Sends one chat request, and fills in its record."""
 
+import errno
 from collections.abc import Callable
+from urllib.parse import quote, urlsplit
 
-import httpx
-
-from loadgen.access import new_client
+from loadgen.access import usual_headers
+from loadgen.connection import Pool
+from loadgen.messages import NOT_SENT
 from loadgen.plan import base_url
 from loadgen.records import Record
+from loadgen.response import Response
 from loadgen.stream import Failure, Reply, error_message
 from loadgen.text import printable
 
-MAX_IDLE_CONNECTIONS = 256
 MAX_ERROR_BYTES = 1 << 16
 MAX_WHOLE_BYTES = 1 << 24
 MAX_HEADER_CHARS = 200
 CUT_OFF = "cut off", "still running when the run ended"
 
+_NOTED_HEADERS = b"x-dlb-cell", b"x-request-id", b"x-dlb-affinity", b"x-dlb-priority", b"x-dlb-tenant"
+
 
 class ChatClient:
-    """Requests to one origin, any number at once.
-
-    Each connection has an httpx client of its own. httpx's pool looks at every connection for every
-    request, so with hundreds of streams it would be what the run measured.
-    """
+    """Requests to one origin, any number at once."""
 
     def __init__(
         self, url: str, clock: Callable[[], float], is_over: Callable[[], bool] = lambda: False
     ) -> None:
-        self._url = httpx.URL(f"{base_url(url)}/v1/chat/completions")
+        parts = urlsplit(base_url(url))
+        path = quote(parts.path, safe="/%:;=+&$!*'()")
+        self._request_line = f"POST {path}/v1/chat/completions HTTP/1.1\r\n"
+        host = parts.netloc if parts.netloc.isascii() else parts.netloc.encode("idna").decode()
+        self._headers = {"host": host, "content-type": "application/json", **usual_headers()}
         self._clock = clock
         self._is_over = is_over
-        self._idle = [new_client()]
+        self._pool = Pool(parts)
 
     def send(self, body: bytes, headers: dict[str, str], record: Record) -> str:
         """Returns the reply's text, or raises Failure. The record keeps what was learned either way."""
-        client = self._idle.pop() if self._idle else new_client()
-        reply = Reply()
-        headers = {"content-type": "application/json", **headers}
+        lines = "".join([f"{name}: {value}\r\n" for name, value in (self._headers | headers).items()])
+        head = f"{self._request_line}{lines}content-length: {len(body)}\r\n\r\n"
+        reading = _Reading(record, self._clock, self._is_over)
         try:
-            with client.stream("POST", self._url, content=body, headers=headers) as response:
-                _note_headers(response, record)
-                _check_head(response, streamed=record.streamed)
-                if record.streamed:
-                    for data in response.iter_bytes():
-                        # A reader that is behind always has data waiting, so it never yields to a timer.
-                        if self._is_over() and not reply.done:
-                            raise Failure(*CUT_OFF)
-                        reply.feed(data, self._clock())
-                else:
-                    reply.take_whole(_whole_body(response))
-            reply.end()
-        except httpx.HTTPError as error:
-            if not reply.done:
-                cause = "connection" if record.status is None else "cut stream"
-                raise Failure(cause, str(error) or type(error).__name__) from error
+            self._ask(head.encode() + body, reading)
+        except OSError as error:
+            if error.errno in (errno.EMFILE, errno.ENFILE):  # No fault of the server's.
+                raise Failure(
+                    NOT_SENT, "the generator may open no more connections: see ulimit -n"
+                ) from error
+            return reading.text(broken_by=str(error) or type(error).__name__)
+        else:
+            return reading.text()
         finally:
-            _note_reply(reply, record)
-            if len(self._idle) < MAX_IDLE_CONNECTIONS:
-                self._idle.append(client)
-            else:
-                client.close()
-        return reply.text
+            _note_reply(reading.reply, record)
 
     def close(self) -> None:
-        while self._idle:
-            self._idle.pop().close()
+        self._pool.close()
+
+    def _ask(self, request: bytes, reading: "_Reading") -> None:
+        connection = self._pool.take()
+        try:
+            connection.ask(request, reading.take)
+        finally:
+            if reading.response.keeps_alive:
+                self._pool.keep(connection)
+            else:
+                connection.close()
 
 
-def _check_head(response: httpx.Response, *, streamed: bool) -> None:
-    if response.status_code != 200:
-        body = next(response.iter_bytes(MAX_ERROR_BYTES), b"")
-        raise Failure(f"http {response.status_code}", error_message(body))
-    kind = response.headers.get("content-type", "").lower()
-    if streamed and ("json" in kind or "html" in kind):
-        raise Failure("bad reply", f"expected an event stream, and got {kind}")
+class _Reading:
+    """Of one response. A stream is timed as it comes, and any other body is gathered."""
 
+    def __init__(self, record: Record, clock: Callable[[], float], is_over: Callable[[], bool]) -> None:
+        self.response, self.reply = Response(), Reply()
+        self._record, self._clock, self._is_over = record, clock, is_over
+        self._gathered = bytearray()
 
-def _whole_body(response: httpx.Response) -> bytes:
-    parts = response.iter_bytes(MAX_WHOLE_BYTES)
-    body = next(parts, b"")
-    if next(parts, None):
-        raise Failure("bad reply", "the reply is over 16 MiB long")
-    return body
+    def take(self, data: bytes) -> bool:
+        """True once no more is wanted."""
+        response, record = self.response, self._record
+        part = response.feed(data)
+        if record.status is None and response.status is not None:
+            self._note_head()
+        if record.status == 200 and record.streamed:
+            # A turn of the loop is long when thousands of streams are behind, so a timer would come too late.
+            if self._is_over() and not self.reply.done:
+                raise Failure(*CUT_OFF)
+            if part:
+                self.reply.feed(part, self._clock())
+            return response.is_complete
+        self._gathered += part
+        limit = MAX_WHOLE_BYTES if record.status == 200 else MAX_ERROR_BYTES
+        return response.is_complete or len(self._gathered) > limit
 
+    def text(self, broken_by: str | None = None) -> str:
+        """Of a reply that has ended. Raises Failure unless it is a success."""
+        status, reply = self._record.status, self.reply
+        if status not in (None, 200):
+            raise Failure(f"http {status}", error_message(bytes(self._gathered)))
+        if broken_by and not reply.done:
+            raise Failure("cut stream" if status else "connection", broken_by)
+        if len(self._gathered) > MAX_WHOLE_BYTES:
+            raise Failure("bad reply", "the reply is over 16 MiB long")
+        if not self._record.streamed:
+            reply.take_whole(bytes(self._gathered))
+        reply.end()
+        return reply.text
 
-def _note_headers(response: httpx.Response, record: Record) -> None:
-    record.status = response.status_code
-    record.cell, record.request_id, record.affinity, record.priority, record.tenant = (
-        printable(response.headers.get(name, "")[:MAX_HEADER_CHARS])
-        for name in ("x-dlb-cell", "x-request-id", "x-dlb-affinity", "x-dlb-priority", "x-dlb-tenant")
-    )
+    def _note_head(self) -> None:
+        response, record = self.response, self._record
+        record.status = response.status
+        record.cell, record.request_id, record.affinity, record.priority, record.tenant = [
+            printable(response.header(name)[:MAX_HEADER_CHARS]) for name in _NOTED_HEADERS
+        ]
+        kind = response.header(b"content-type").lower()
+        if record.status == 200 and record.streamed and ("json" in kind or "html" in kind):
+            raise Failure("bad reply", f"expected an event stream, and got {kind}")
 
 
 def _note_reply(reply: Reply, record: Record) -> None:

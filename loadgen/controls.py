@@ -3,7 +3,6 @@
 A test is one run, and one more for each edit. So every folder holds the load that its settings describe.
 """
 
-import contextlib
 import logging
 import os
 import socket
@@ -12,20 +11,17 @@ from pathlib import Path
 from typing import Any
 
 import gevent
-import msgspec
 from locust.env import Environment
 from locust.runners import LocalRunner, MasterRunner
 from msgspec.structs import replace
 
 from loadgen.master import LoadTest
-from loadgen.messages import SUPERVISOR_FD, Order
+from loadgen.messages import SUPERVISOR_FD
 from loadgen.options import plan_from
 from loadgen.plan import LoadError, LoadPlan
-from loadgen.prepare import prepare
 from loadgen.records import make_folder
+from loadgen.supervised import supervised_test
 from loadgen.threads import in_thread
-
-PROGRESS_INTERVAL_S = 0.2
 
 log = logging.getLogger("dlb")
 
@@ -81,6 +77,8 @@ class Controls:
         return plan
 
     def _begun(self, plan: LoadPlan) -> LoadTest:
+        from loadgen.prepare import prepare  # Slow to import, and `dlb` prepares its runs itself.
+
         if not self._runner.worker_count:
             raise LoadError("no Locust worker is connected")
         run = in_thread(lambda: prepare(plan)) if plan.trace else prepare(plan)
@@ -140,23 +138,3 @@ class Controls:
         self._runner.stop()
         if self.options.headless:
             self._runner.quit()
-
-
-def supervised_test(runner: LocalRunner | MasterRunner, parent: socket.socket) -> LoadTest:
-    """Starts what `dlb` orders. When it hangs up, on purpose or by dying, the run is cut short."""
-    order = msgspec.json.decode(parent.makefile("rb").readline(), type=Order)
-    test = LoadTest(runner, order.run, Path(order.folder))
-
-    def report_progress() -> None:
-        with contextlib.suppress(OSError):
-            while not test.ended.wait(PROGRESS_INTERVAL_S):
-                parent.sendall(msgspec.json.encode(test.progress()) + b"\n")
-
-    def await_hang_up() -> None:
-        with contextlib.suppress(OSError):
-            parent.recv(1)
-        test.stop(drain=False)
-
-    gevent.spawn(report_progress)
-    gevent.spawn(await_hang_up)
-    return test

@@ -4,6 +4,7 @@ Locust's users wait for each reply, so a slow fleet would get less load from the
 and their number does not matter: starting a test starts a generator that keeps to `--rate`.
 """
 
+import gc
 import logging
 
 import gevent
@@ -38,6 +39,9 @@ def on_init(
         controls = Controls(runner)
         if web_ui:
             Form(web_ui, controls)
+    # A collection that went through all of Locust's imports would stall every request for 0.1 s.
+    gc.freeze()
+    gc.enable()
 
 
 events.init_command_line_parser.add_listener(add_options)  # type: ignore[no-untyped-call]

@@ -14,6 +14,7 @@ import msgspec
 from gevent.event import Event
 from locust.runners import STATE_MISSING, LocalRunner, MasterRunner
 
+from loadgen.locust_stats import add_to_stats
 from loadgen.messages import LATE_S, NOT_SENT, Batch, Progress, Share
 from loadgen.records import RUN_FILE, Record, Recorder, Run, write_json
 
@@ -145,22 +146,4 @@ class LoadTest:
         if record.lag_s > LATE_S and not self._behind:
             self._behind = True
             log.warning("The generator is behind: a request went out %.2f s late. Add workers.", record.lag_s)
-        environment = self._runner.environment
-        name = record.workload + (" (emulated)" if record.emulated or self._run.emulated else "")
-        environment.events.request.fire(  # type: ignore[no-untyped-call]
-            request_type="latency",
-            name=name,
-            response_time=_milliseconds(record.latency_s),
-            response_length=0,
-            exception=record.error or None,
-            context={},
-        )
-        # These rows bypass the event, which would count each request three times in Locust's total.
-        for kind, seconds in (("first token", record.ttft_s), ("per token", record.time_per_token_s)):
-            if seconds is not None and not record.error:
-                environment.stats.get(name, kind).log(_milliseconds(seconds), 0)  # type: ignore[arg-type]
-
-
-def _milliseconds(seconds: float) -> float:
-    """Rounded, since Locust's table may show every digit."""
-    return round(1000 * seconds, 2)
+        add_to_stats(self._runner.environment, record, emulated=record.emulated or self._run.emulated)

@@ -36,7 +36,7 @@ class Share(Struct):
 
 
 class Batch(Struct):
-    """From a worker to the master, a few times a second."""
+    """From a worker to the master, many times a second."""
 
     salt: str  # Of the run, since a worker that was given up may still report during the next.
     records: list[Record]

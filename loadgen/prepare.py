@@ -4,6 +4,7 @@ import os
 import platform
 import re
 import secrets
+import ssl
 from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
@@ -14,7 +15,7 @@ import psutil
 from msgspec import Struct
 from msgspec.structs import replace
 
-from loadgen.access import CONNECT_TIMEOUT_S, client_headers, new_client
+from loadgen.access import CONNECT_TIMEOUT_S, client_headers, tls_context, usual_headers
 from loadgen.plan import TRACE, LoadError, LoadPlan, Origin, Trace, base_url, check_plan
 from loadgen.records import Run
 from loadgen.text import printable
@@ -38,18 +39,13 @@ class _Cards(Struct):
 def prepare(plan: LoadPlan) -> Run:
     """Raises LoadError if the plan is unsound, or an origin cannot serve it."""
     check_plan(plan)
-    by_key = {settings.key_env: client_headers(settings) for settings in map(plan.client, plan.parts)}
-    for key_env, headers in by_key.items():
-        with new_client() as client:
-            client.headers.update(headers)
-            listed = {o.name: _cards(client, o, plan.model, key_env) for o in plan.origins if o.weight}
+    listed = _listed(plan)
     model = plan.model or _only_model([card for cards in listed.values() for card in cards])
-    chosen = []
-    for name, cards in listed.items():
-        matching = [card for card in cards if card.id == model]
-        if not matching:
-            raise LoadError(f"{name} does not serve the model {model!r}: it has {_names(cards)}")
-        chosen += matching
+    for (origin, key_env), cards in listed.items():
+        if all(card.id != model for card in cards):
+            whom = f" to the key in {key_env}" if key_env else ""
+            raise LoadError(f"{origin} does not serve the model {model!r}{whom}: it has {_names(cards)}")
+    chosen = [card for cards in listed.values() for card in cards if card.id == model]
     run = Run(
         started=datetime.now(UTC).isoformat(timespec="seconds"),
         plan=plan,
@@ -86,10 +82,33 @@ def _add_trace(run: Run, trace: Trace) -> None:
         )
 
 
+def _listed(plan: LoadPlan) -> dict[tuple[str, str | None], list[_Card]]:
+    """The models of each origin, for each key, since a tenant may be kept to some of them."""
+    by_key = {settings.key_env: client_headers(settings) for settings in map(plan.client, plan.parts)}
+    listed = {}
+    for key_env, headers in by_key.items():
+        for origin in plan.origins:
+            if origin.weight:
+                with _client(origin, headers) as client:
+                    listed[origin.name, key_env] = _cards(client, origin, plan.model, key_env)
+    return listed
+
+
+def _client(origin: Origin, headers: dict[str, str]) -> httpx.Client:
+    """It ignores proxy settings, as the load does. Certificates are slow to read, so only HTTPS gets any."""
+    is_secure = base_url(origin.url).startswith("https:")
+    return httpx.Client(
+        headers=usual_headers() | headers,
+        verify=tls_context() if is_secure else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT),
+        timeout=CONNECT_TIMEOUT_S,
+        trust_env=False,
+    )
+
+
 def _cards(client: httpx.Client, origin: Origin, model: str | None, key_env: str | None) -> list[_Card]:
     url = f"{base_url(origin.url)}/v1/models"
     try:
-        reply = client.get(url, timeout=CONNECT_TIMEOUT_S)
+        reply = client.get(url)
     except (httpx.HTTPError, httpx.InvalidURL, UnicodeError) as error:
         hint = " (set DLB_TLS_CA to trust a private CA)" if "CERTIFICATE_VERIFY" in str(error) else ""
         raise LoadError(f"cannot reach {url}: {printable(str(error))}{hint}") from error
@@ -118,7 +137,7 @@ def _answers_to(client: httpx.Client, origin: Origin, model: str) -> bool:
     body = {"model": model, "messages": [{"role": "user", "content": "Hi"}], "max_tokens": 1}
     try:
         url = f"{base_url(origin.url)}/v1/chat/completions"
-        return client.post(url, json=body, timeout=CONNECT_TIMEOUT_S).is_success
+        return client.post(url, json=body).is_success
     except (httpx.HTTPError, UnicodeError):
         return False
 

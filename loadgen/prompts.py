@@ -4,8 +4,8 @@ Each word is common and has three letters, so with its space it is one token in 
 also by the rule of four characters to a token.
 """
 
+import hashlib
 from collections.abc import Sequence
-from random import Random
 
 from loadgen.sessions import Block
 
@@ -17,12 +17,12 @@ _VOCABULARY = """
     sat saw say sea see set she sit six sky son sun tax tea ten the tip too top try two use was way who why
     win yes yet you
 """
-_WORDS = _VOCABULARY.split()
+_WORDS = 2 * _VOCABULARY.split()  # So that there is one for each value of a byte.
 
 
 def words(tokens: int, salt: str, name: str) -> str:
     """The same salt and name give the same words. Any other pair differs from the start."""
-    return " ".join(Random(f"{salt} {name}").choices(_WORDS, k=tokens))
+    return " ".join([_WORDS[byte] for byte in hashlib.shake_128(f"{salt} {name}".encode()).digest(tokens)])
 
 
 def words_after(blocks: Sequence[Block], tokens: int, salt: str, name: str) -> str:

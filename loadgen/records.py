@@ -133,12 +133,11 @@ def unquoted(cell: str) -> str:
 
 
 def _cell(value: object) -> object:
-    match value:
-        case bool():
-            return str(value).lower()
-        case float():
-            return f"{value:.6f}"
-        case str():
-            text = printable(value)
-            return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text
+    if type(value) is float:
+        return f"{value:.6f}"
+    if type(value) is bool:
+        return "true" if value else "false"
+    if type(value) is str and value:
+        text = printable(value)
+        return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text
     return value

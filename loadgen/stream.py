@@ -1,6 +1,5 @@
 """Reads a chat completion, streamed or whole: its text, its timing, and whether it really succeeded."""
 
-import re
 from typing import Any
 
 import msgspec
@@ -10,9 +9,9 @@ from loadgen.text import printable
 
 MAX_LINE_BYTES = 1 << 20
 MAX_DETAIL_CHARS = 300
+MAX_COUNT = 10**12
 
-# Not str.splitlines, which also splits at characters that a model may write.
-_LINE_END = re.compile(rb"[\r\n]")
+_UNREADABLE = msgspec.DecodeError, UnicodeError, RecursionError
 
 
 class Failure(Exception):
@@ -37,11 +36,18 @@ class _Choice(Struct):
 class _PromptDetails(Struct):
     cached_tokens: int | None = None
 
+    def __post_init__(self) -> None:
+        self.cached_tokens = _count(self.cached_tokens)
+
 
 class Usage(Struct):
     prompt_tokens: int | None = None
     completion_tokens: int | None = None
     prompt_tokens_details: _PromptDetails | None = None
+
+    def __post_init__(self) -> None:
+        self.prompt_tokens = _count(self.prompt_tokens)
+        self.completion_tokens = _count(self.completion_tokens)
 
 
 class _Chunk(Struct):
@@ -80,7 +86,8 @@ class Reply:
         return (self._last_token_s - self.first_token_s) / (tokens - 1)
 
     def feed(self, data: bytes, now_s: float) -> None:
-        *lines, self._pending = _LINE_END.split(self._pending + data)
+        lines = (self._pending + data).splitlines()  # Bytes, as text has more line ends than a stream has.
+        self._pending = lines.pop() if lines and not data.endswith((b"\n", b"\r")) else b""
         for line in lines:
             if line.startswith(b"data:") and (payload := line[5:].strip()):
                 self._read_event(payload, now_s)
@@ -105,19 +112,19 @@ class Reply:
             self.done = True
             return
         for choice in self._read_chunk(payload):
-            delta = choice.delta or {}
-            # Content, reasoning or a tool call, as the routers and the agent have it.
-            if any(value for name, value in delta.items() if name not in ("role", "type")):
+            content = choice.delta.get("content") if choice.delta else None
+            if content or _has_token(choice.delta or {}):
                 if self.first_token_s is None:
                     self.first_token_s = now_s
                 self._chunks_with_text += 1
-                self._parts.append(content if isinstance(content := delta.get("content"), str) else "")
+                if isinstance(content, str):
+                    self._parts.append(content)
             self._last_token_s = now_s
 
     def _read_chunk(self, payload: bytes) -> list[_Choice]:
         try:
             chunk = _decode_chunk(payload)
-        except (msgspec.DecodeError, UnicodeError) as error:
+        except _UNREADABLE as error:
             raise Failure("bad reply", str(error)) from error
         self.emulated |= chunk.system_fingerprint == "emulated"
         self.usage = chunk.usage or self.usage
@@ -132,12 +139,22 @@ class Reply:
         return chunk.choices or []
 
 
+def _has_token(delta: dict[str, Any]) -> bool:
+    """Content, reasoning or a tool call, as the routers and the agent have it."""
+    return any(value for name, value in delta.items() if name not in ("role", "type"))
+
+
+def _count(tokens: int | None) -> int | None:
+    """One that cannot be, such as -1, is unknown. In `requests.csv` it would stop the whole report."""
+    return tokens if tokens is None or 0 <= tokens <= MAX_COUNT else None
+
+
 def error_message(body: bytes) -> str:
     """The message in an error's body, or the whole of a body that has another shape."""
     try:
         match msgspec.json.decode(body):
             case {"error": {"message": str(message)}} | {"error": str(message)} | {"message": str(message)}:
                 return message
-    except (msgspec.DecodeError, UnicodeError):
+    except _UNREADABLE:
         pass
     return body.decode(errors="replace")

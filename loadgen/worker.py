@@ -13,7 +13,7 @@ from loadgen.plan import LoadError
 from loadgen.records import Record
 from loadgen.timetable import Timetable
 
-BATCH_INTERVAL_S = 0.2
+BATCH_INTERVAL_S = 0.05  # No reply is read while a batch is written, so batches are kept small.
 
 
 class Worker:

@@ -1,21 +1,27 @@
 import contextlib
+import errno
 import json
+import select
+import socket
+import ssl
 import threading
 import time
 
 import pytest
+import trustme
 
+from loadgen import connection
 from loadgen.client import ChatClient
-from loadgen.records import Record
 from loadgen.stream import Failure
 from tests.support.chat_stub import DONE, chat_stub, token
+from tests.support.runs import a_record
 from tests.support.waiting import PATIENCE_S, free_port
 
 BODY = json.dumps({"messages": [{"content": "cats"}]}).encode()
 
 
 def send(url, clock=time.monotonic):
-    record = Record(scheduled_s=1, workload="sand", origin="here", latency_s=0)
+    record = a_record()
     with contextlib.closing(ChatClient(url, clock)) as client:
         return client.send(BODY, {}, record), record
 
@@ -38,7 +44,7 @@ def test_the_priority_and_the_tenant_are_noted_of_a_refusal_too():
             call.send_header(name, value)
         call.end_headers()
 
-    record = Record(scheduled_s=1, workload="sand", origin="here", latency_s=0)
+    record = a_record()
     with (
         chat_stub(refuse) as stub,
         contextlib.closing(ChatClient(stub.url, time.monotonic)) as client,
@@ -97,13 +103,65 @@ def test_a_failure_has_its_cause(script, cause, detail):
     assert detail in failure.value.detail
 
 
+def test_a_connection_serves_again_unless_the_server_has_closed_it_or_it_has_been_idle(monkeypatch):
+    calls = []
+
+    def answer(call):
+        calls.append(call)
+        call.answer()
+
+    with chat_stub(answer) as stub, contextlib.closing(ChatClient(stub.url, time.monotonic)) as client:
+        opened = []
+        connect = socket.create_connection
+        monkeypatch.setattr(
+            socket, "create_connection", lambda *to: opened.append(connect(*to)) or opened[-1]
+        )
+
+        def connections_after_a_request():
+            assert client.send(BODY, {}, a_record()) == "about cats"
+            return len(opened)
+
+        assert [connections_after_a_request(), connections_after_a_request()] == [1, 1]
+        calls[-1].connection.shutdown(socket.SHUT_RDWR)
+        select.select(opened, [], [], PATIENCE_S)
+        monkeypatch.setattr(connection, "KEEPALIVE_S", 0)
+        assert [connections_after_a_request(), connections_after_a_request()] == [2, 3]
+
+
+def test_a_long_reply_comes_whole_over_tls_and_only_from_a_server_that_is_trusted(tmp_path, monkeypatch):
+    authority, tls = trustme.CA(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    authority.issue_cert("127.0.0.1").configure_cert(tls)
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+
+    def answer_at_length(call):
+        call.begin()
+        call.chunks(token("x" * 300_000), DONE, b"")
+
+    with chat_stub(answer_at_length, tls=tls) as stub:
+        with pytest.raises(Failure, match="connection") as failure:
+            send(stub.url)
+        assert "CERTIFICATE_VERIFY_FAILED" in failure.value.detail
+        monkeypatch.setenv("DLB_TLS_CA", str(tmp_path / "ca.pem"))
+        assert send(stub.url)[0] == "x" * 300_000
+
+
+def test_a_generator_that_is_out_of_files_does_not_blame_the_server(monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.EMFILE, "Too many open files")
+
+    monkeypatch.setattr(socket, "create_connection", refuse)
+    with pytest.raises(Failure, match="not sent") as failure:
+        send(f"http://127.0.0.1:{free_port()}")
+    assert "ulimit" in failure.value.detail
+
+
 def test_a_refused_connection_is_a_failure():
     with pytest.raises(Failure, match="connection"):
         send(f"http://127.0.0.1:{free_port()}")
 
 
 def test_a_stream_is_not_read_on_once_the_run_is_over():
-    record = Record(scheduled_s=1, workload="sand", origin="here", latency_s=0)
+    record = a_record()
     with (
         chat_stub() as stub,
         contextlib.closing(ChatClient(stub.url, time.monotonic, is_over=lambda: True)) as client,

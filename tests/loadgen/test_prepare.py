@@ -6,7 +6,7 @@ import trustme
 from loadgen.client_settings import ClientSettings
 from loadgen.plan import LoadError, LoadPlan, Origin
 from loadgen.prepare import prepare
-from tests.support.chat_stub import chat_stub
+from tests.support.chat_stub import Call, chat_stub
 from tests.support.waiting import free_port
 
 
@@ -91,3 +91,17 @@ def test_each_parts_key_is_tried_and_a_wrong_one_is_named(monkeypatch):
     clients = {"flood-batch": ClientSettings(key_env="EVALS_KEY")}
     with chat_stub(key="right") as stub, pytest.raises(LoadError, match="valid key in EVALS_KEY"):
         prepare(LoadPlan([Origin("a", stub.url)], "flood", 1, 1, clients=clients))
+
+
+def test_a_key_that_is_kept_from_the_model_is_named(monkeypatch):
+    def list_by_key(call):
+        call.reply(200, {"data": [{"id": "small" if call.headers["authorization"] else "large"}]})
+
+    monkeypatch.setattr(Call, "do_GET", list_by_key)
+    monkeypatch.setenv("CHAT_KEY", "chat")
+    clients = {"flood-chat": ClientSettings(key_env="CHAT_KEY")}
+    with (
+        chat_stub(lambda call: call.reply(404, {})) as stub,
+        pytest.raises(LoadError, match="'large' to the key in CHAT_KEY: it has small"),
+    ):
+        prepare(LoadPlan([Origin("a", stub.url)], "flood", 1, 1, "large", clients=clients))

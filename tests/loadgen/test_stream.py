@@ -39,6 +39,12 @@ def test_a_stream_may_be_split_anywhere_and_say_anything(newline):
     assert (reply.text, reply.usage.prompt_tokens_details.cached_tokens) == (text, 4)
 
 
+def test_a_count_that_cannot_be_is_unknown():
+    counts = read(token("a"), usage(-1, 10**15, -1), DONE).usage
+    assert (counts.prompt_tokens, counts.completion_tokens) == (None, None)
+    assert counts.prompt_tokens_details.cached_tokens is None
+
+
 def test_a_finish_reason_is_enough_from_a_server_that_sends_no_done():
     assert read(token("a", "stop")).text == "a"
 
@@ -52,6 +58,7 @@ def test_a_finish_reason_is_enough_from_a_server_that_sends_no_done():
         (b"", "cut stream", "[DONE]"),
         (b'data: {"choi', "cut stream", "[DONE]"),
         (b"data: <html>\n\n", "bad reply", "JSON"),
+        pytest.param(b'data: {"error": ' + b"[" * 100_000 + b"\n", "bad reply", "recursion", id="nested"),
         pytest.param(b"x" * (2 << 20), "bad reply", "1 MiB", id="an endless line"),
     ],
 )

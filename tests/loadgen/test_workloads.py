@@ -106,5 +106,5 @@ def test_a_tiny_scale_still_asks_for_enough_tokens_to_time_one():
 
 def test_words_repeat_only_for_the_same_salt_and_name():
     assert words(50, "a", "x") == words(50, "a", "x")
-    assert len(words(50, "a", "x").split()) == 50
+    assert len(words(5_000, "a", "x").split()) == 5_000
     assert len({words(4, salt, name) for salt in "abc" for name in map(str, range(100))}) == 300
