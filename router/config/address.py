@@ -11,13 +11,13 @@ _DEFAULT_PORTS = {"http": 80, "https": 443}
 _DISCOVERY = {"dns": "http", "dns+https": "https"}
 _KUBERNETES = {"k8s": "http", "k8s+https": "https"}
 _LABEL = r"[a-z0-9](?:[a-z0-9-]{0,61}[a-z0-9])?"
-_SERVICE = re.compile(rf"({_LABEL})/({_LABEL}):({_LABEL})(/[^?#]*)?")
+_SERVICE = re.compile(rf"(?:({_LABEL})/)?({_LABEL}):({_LABEL})(/[^?#]*)?")
 _HOST_NAME = re.compile(r"(?![\d.]+$)(?=\w)([\w-]{1,63}(\.|$))+", re.ASCII)
 _PATH = re.compile(r"[!-~]*")
 
 
 class Address(msgspec.Struct, frozen=True, order=True):
-    """`host:port`, an `http(s)://` URL, `dns://name:port` or `k8s://namespace/service:port`.
+    """`host:port`, an `http(s)://` URL, `dns://name:port` or `k8s://[namespace/]service:port`.
 
     All but the first may end in a path prefix.
     """
@@ -30,8 +30,8 @@ class Address(msgspec.Struct, frozen=True, order=True):
         False  # Stands for many: each address that `host` resolves to, unless it is a Service.
     )
     tls_name: str = ""  # For an address found that way: the name that its certificate must have.
-    namespace: str = ""  # With `service`: stands for each of that Kubernetes Service's endpoints.
-    service: str = ""
+    namespace: str = ""  # That of `service`. With none, it is the router's own.
+    service: str = ""  # Stands for each of that Kubernetes Service's endpoints.
     port_name: str = ""  # Where the Service's port is given by name, `port` is 0.
 
     @classmethod
@@ -72,13 +72,17 @@ class Address(msgspec.Struct, frozen=True, order=True):
     def _of_service(cls, scheme: str, text: str) -> Self:
         parts = _SERVICE.fullmatch(text)
         if not parts or not _PATH.fullmatch(text):
-            raise ValueError("expected k8s://namespace/service:port, in lower case")
+            raise ValueError("expected k8s://service:port or k8s://namespace/service:port, in lower case")
         namespace, service, port, path = parts.groups("")
         number, name = (int(port), "") if port.isdigit() else (0, port)
         if not name and not 0 < number < 2**16:
             raise ValueError("it needs a port's name, or a number from 1 to 65535")
-        host = f"{service}.{namespace}.svc"
-        return cls(host, number, scheme, _prefix(path), True, "", namespace, service, name)
+        address = cls(service, number, scheme, _prefix(path), True, service=service, port_name=name)
+        return address.within(namespace) if namespace else address
+
+    def within(self, namespace: str) -> Self:
+        """This Service, in that namespace."""
+        return msgspec.structs.replace(self, host=f"{self.service}.{namespace}.svc", namespace=namespace)
 
     @property
     def authority(self) -> str:
@@ -93,7 +97,8 @@ class Address(msgspec.Struct, frozen=True, order=True):
     def url(self) -> str:
         if self.service:
             kind = "k8s+https" if self.scheme == "https" else "k8s"
-            return f"{kind}://{self.namespace}/{self.service}:{self.port_name or self.port}{self.prefix}"
+            service = f"{self.namespace}/{self.service}" if self.namespace else self.service
+            return f"{kind}://{service}:{self.port_name or self.port}{self.prefix}"
         return f"{self.scheme}://{self.authority}{self.prefix}"
 
     @property

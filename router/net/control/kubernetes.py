@@ -92,6 +92,8 @@ async def watch_service(address: Address) -> AsyncIterator[Members]:
     logged, pause_s = None, _PAUSE_S
     while True:
         try:
+            if not address.namespace:
+                address = address.within(_account_file("namespace"))
             async with aclosing(_list_and_watch(address)) as changes:
                 async for slices in changes:
                     problem = _wrong_name(address, slices)
@@ -139,13 +141,17 @@ def _api_server() -> str:
     return Address(host, int(port), "https").url
 
 
+def _account_file(name: str) -> str:
+    try:
+        return (ACCOUNT / name).read_text().strip()
+    except OSError:
+        raise _Unavailable(f"k8s:// works only in a pod with a ServiceAccount at {ACCOUNT}") from None
+
+
 def _session() -> aiohttp.ClientSession:
     """With the token and the CA as they are now, since the kubelet rotates both."""
-    try:
-        token = (ACCOUNT / "token").read_text().strip()
-        tls = ssl.create_default_context(cafile=ACCOUNT / "ca.crt")
-    except OSError:
-        raise _Unavailable(f"the pod's ServiceAccount is not mounted at {ACCOUNT}") from None
+    token = _account_file("token")
+    tls = ssl.create_default_context(cafile=ACCOUNT / "ca.crt")
     # Python 3.13 would refuse the CA of an older cluster, which Kubernetes' own clients accept.
     tls.verify_flags &= ~ssl.VERIFY_X509_STRICT
     headers = {"authorization": f"Bearer {token}"}

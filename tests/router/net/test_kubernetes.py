@@ -231,14 +231,24 @@ async def test_the_log_names_a_wrong_service_or_port(api, router, caplog, slices
     assert router.urls() == []
 
 
-async def test_outside_a_pod_the_log_says_so(router, caplog, monkeypatch):
+async def test_a_service_with_no_namespace_is_in_the_routers_own(api, router, tmp_path):
+    (tmp_path / "namespace").write_text("models")
+    api.slices = [endpoint_slice({"10.0.0.1": READY})]
+    router.follow("k8s+https://vllm:http")
+    (found,) = (await eventually(lambda: router.discovery.expand(router.addresses))).values()
+    assert (found.url, found.tls_name) == ("https://10.0.0.1:8000", "vllm.models.svc")
+    assert router.addresses[0].url == "k8s+https://vllm:http"
+
+
+@pytest.mark.parametrize("address", ["k8s://models/vllm:8000", "k8s://vllm:8000"])
+async def test_outside_a_pod_the_log_says_so(router, caplog, monkeypatch, address):
     monkeypatch.delenv("KUBERNETES_SERVICE_HOST")
-    router.follow()
+    router.follow(address)
     assert "works only in a pod" in (await eventually(lambda: causes(caplog)))[0]
 
 
 @pytest.mark.parametrize(
-    "rest", ["vllm:8000", "models/vllm", "models/vllm:0", "models/vllm:70000", "../vllm:80", "a/b:80?c=d", ""]
+    "rest", ["/vllm:80", "models/vllm", "models/vllm:0", "models/vllm:70000", "../vllm:80", "a/b:80?c=d", ""]
 )
 def test_a_malformed_service_address_is_refused(rest):
     with pytest.raises(ValueError, match=r"bad address 'k8s://.*(namespace/service:port|1 to 65535)"):
