@@ -2,12 +2,14 @@
 
 A request is charged what it is expected to use as it comes, and the difference when it ends. A tenant is
 expected to write all that `max_tokens` allows, until it has shown otherwise. Each router counts its own
-charges over the last minute, and tells its replicas the totals.
+charges over the last minute, and tells its replicas the totals. The workers of one address also keep
+theirs in a ledger that they share, which is never out of date.
 """
 
 import math
 from collections import deque
 from collections.abc import Mapping
+from typing import NamedTuple, Protocol
 
 from msgspec import Struct
 
@@ -63,21 +65,39 @@ class Charge(Struct, frozen=True):
     second: _Second
 
 
+class Heard(NamedTuple):
+    """The last that a replica said."""
+
+    at: float
+    totals: Mapping[str, int]  # By tenant.
+
+
+class Ledger(Protocol):
+    def write(self, tenant: str, tokens: int) -> None:
+        """This router's total."""
+
+    def read(self, tenant: str) -> dict[str, int]:
+        """The totals of some other replicas, by their ids."""
+
+
 class Quotas:
     def __init__(self) -> None:
         self.has_news = False
+        self.ledger: Ledger | None = None
+        self.heard: dict[str, Heard] = {}  # By replica.
         self._own: dict[str, _Minute] = {}
         self._fills: dict[str, float] = {}  # The share of their limit that each tenant's replies take.
-        self._replicas: dict[str, tuple[float, Mapping[str, int]]] = {}  # Each with when it was heard.
 
     def used(self, now: float, tenant: str) -> float:
         """A replica that has gone says no more, so its part is taken to leave the window evenly."""
-        used = 0.0
+        current = self.ledger.read(tenant) if self.ledger else {}
+        used: float = sum(current.values())
         if own := self._own.get(tenant):
             own.slide(now)
             used += own.tokens
-        for heard_at, totals in self._replicas.values():
-            used += totals.get(tenant, 0) * max(1 - (now - heard_at) / _WINDOW_S, 0)
+        for sender, (heard_at, totals) in self.heard.items():
+            if sender not in current:
+                used += totals.get(tenant, 0) * max(1 - (now - heard_at) / _WINDOW_S, 0)
         return used
 
     def charge(self, now: float, tenant: str, quota: int, job: Job, most_output: int = 0) -> Charge:
@@ -92,7 +112,9 @@ class Quotas:
         self.has_news = True
         if most_output:
             job = Job(job.prompt, min(most_output * self._fills.get(tenant, 1), quota))
-        return Charge(tenant, job, most_output, own.add(now, math.ceil(sum(job))))
+        second = own.add(now, math.ceil(sum(job)))
+        self._publish(tenant)
+        return Charge(tenant, job, most_output, second)
 
     def settle(self, now: float, charge: Charge, record: Record) -> None:
         own, self.has_news = self._own.setdefault(charge.tenant, _Minute()), True
@@ -106,24 +128,32 @@ class Quotas:
             own.amend(charge.second, more)
         elif more > 0:
             own.add(now, more)
+        self._publish(charge.tenant)
 
     def totals(self, now: float) -> dict[str, int]:
         """For the replicas."""
         self.has_news = False
-        for own in self._own.values():
+        for tenant, own in self._own.items():
             own.slide(now)
+            self._publish(tenant)
         self._own = {tenant: own for tenant, own in self._own.items() if own.tokens}
         return {tenant: min(own.tokens, _MAX_TOKENS) for tenant, own in self._own.items()}
 
     def hear(self, now: float, sender: str, totals: Mapping[str, int]) -> None:
-        if sender not in self._replicas:
-            self._replicas = {
-                name: last for name, last in self._replicas.items() if now - last[0] < _WINDOW_S
-            }
+        if sender not in self.heard:
+            self.heard = {name: last for name, last in self.heard.items() if now - last.at < _WINDOW_S}
         if not totals:
-            self._replicas.pop(sender, None)
-        elif sender in self._replicas or len(self._replicas) < _MAX_REPLICAS:
-            self._replicas[sender] = now, totals
+            self.heard.pop(sender, None)
+        elif sender in self.heard or len(self.heard) < _MAX_REPLICAS:
+            self.heard[sender] = Heard(now, totals)
+
+    def inherit(self, heard: Mapping[str, Heard]) -> None:
+        """From a worker with the same clock, so that what a dead one charged is not given again."""
+        self.heard = {**heard, **self.heard}
+
+    def _publish(self, tenant: str) -> None:
+        if self.ledger:
+            self.ledger.write(tenant, self._own[tenant].tokens)
 
 
 def _spent(ending: Ending, job: Job) -> float:

@@ -145,6 +145,17 @@ class OverrideStatus(Struct):
     hold: bool | None = None
 
 
+class WorkerStatus(Struct):
+    number: int
+    pid: int | None
+    state: str
+    restarts: int
+    id: str | None = None  # As a replica. This and the rest are known only if it answers.
+    connections: int | None = None
+    in_flight: int | None = None
+    lag_s: float | None = None
+
+
 class Status(Struct, kw_only=True):
     version: int = 1
     role: Literal["root", "leaf"]
@@ -156,6 +167,7 @@ class Status(Struct, kw_only=True):
     affinity_keys: int
     lag_s: float = 0.0  # The latest that its own loop has been, in the last 10 to 20 s.
     queued: int = 0  # Those of `in_flight` that wait in this router.
+    workers: list[WorkerStatus] = []  # If it has several. Each is one of `replicas`.
     override: OverrideStatus | None = None  # A root fills these three,
     cells: dict[str, CellStatus] = {}
     endpoints: dict[str, EndpointStatus] = {}
@@ -245,10 +257,15 @@ def _endpoint(now: float, endpoint: Endpoint) -> EndpointStatus:
         last_request_age_s=_age_s(now, endpoint.arrivals.last_at),
         outcomes=endpoint.endings.outcomes(now),
     )
-    for route in routes.values():
-        route.why = diagnosis.why(status, route)
-    status.problems = [*diagnosis.problems(status)]
-    return status
+    return diagnosed(status)
+
+
+def diagnosed(endpoint: EndpointStatus) -> EndpointStatus:
+    """Fills in its sentences."""
+    for route in endpoint.cells.values():
+        route.why = diagnosis.why(endpoint, route)
+    endpoint.problems = [*diagnosis.problems(endpoint)]
+    return endpoint
 
 
 def _own_pool(now: float, leaf: Leaf, model: str) -> PoolStatus:

@@ -29,6 +29,10 @@ class Pins:
     def get(self, response: int) -> Pin | None:
         return self._young.get(response) or self._old.get(response) if response else None
 
+    def all(self) -> dict[int, Pin]:
+        """The oldest first."""
+        return self._old | self._young
+
     def put(self, now: float, response: int, pin: Pin) -> None:
         age_s = now - self._turned_at
         if 2 * len(self._young) >= MAX_RESPONSES_KEPT or 2 * age_s >= _LIFETIME_S:

@@ -5,6 +5,7 @@ fails every request falls to about 0.1 once it is avoided. These counts say what
 """
 
 import math
+from collections.abc import Iterable
 from typing import Annotated
 
 from msgspec import Meta, Struct
@@ -78,9 +79,21 @@ class Tally:
         return outcomes if requests and outcomes.still_matter else None
 
 
+def together(*views: Outcomes | None) -> Outcomes | None:
+    """Of several observers that each saw different requests."""
+    if not (current := _current(views)):
+        return None
+    requests, failed = sum(view.requests for view in current), sum(view.failed for view in current)
+    return Outcomes(requests, failed, min(view.age_s for view in current))
+
+
 def worst(*views: Outcomes | None) -> Outcomes | None:
-    """Of several observers' views of one place, leaving out any that a much newer one has outdated."""
+    """Of several observers' views of one place."""
+    return max(_current(views), key=lambda view: (view.failed_share, view.requests), default=None)
+
+
+def _current(views: Iterable[Outcomes | None]) -> list[Outcomes]:
+    """Leaves out any that a much newer one has outdated."""
     known = [view for view in views if view and view.still_matter]
     newest_s = min((view.age_s for view in known), default=0)
-    current = [view for view in known if view.age_s <= newest_s + WINDOW_S]
-    return max(current, key=lambda view: (view.failed_share, view.requests), default=None)
+    return [view for view in known if view.age_s <= newest_s + WINDOW_S]

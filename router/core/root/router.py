@@ -4,6 +4,7 @@ Residency holds by construction. A root is only ever told of the cells that it m
 address only after a reply from there has named the cell that it expected.
 """
 
+import math
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from functools import partial
@@ -84,6 +85,7 @@ class Root(Router[RootGossip]):
     def override(self, now: float, override: PolicyOverride) -> None:
         self.overrides.give(now, override, self.replicas.id)
         self._settle(now)
+        self._gossiped_at = -math.inf  # So that gossip is due.
 
     def use(self, now: float, model: str) -> Endpoint:
         """The endpoint for a new request, brought up to date if it was idle."""
