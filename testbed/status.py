@@ -21,7 +21,10 @@ def render(status: Status) -> RenderableType:
     state = f", {status.queued} of them waiting" if status.queued else ""
     state += ", draining" if status.draining else ""
     state += f", and its loop has been {_seconds(status.lag_s)} late" if status.lag_s > 0.1 else ""
-    title = f"A {status.role} of {status.cell}, one of {status.replicas}: {status.in_flight} in flight{state}"
+    company = f"one of {status.replicas}"
+    if status.workers:
+        company = f"with {len(status.workers)} workers, among {status.replicas} replicas"
+    title = f"A {status.role} of {status.cell}, {company}: {status.in_flight} in flight{state}"
     parts: list[RenderableType] = [Text(title, style="bold")]
     if override := status.override:
         parts.append(_override(override))
@@ -33,7 +36,23 @@ def render(status: Status) -> RenderableType:
     else:
         parts += [_warning(text) for name, pool in status.pools.items() if (text := trouble_of(name, pool))]
         parts += [_pools(status), *_own_queue(status), _servers(status), _costs(status), _caches(status)]
+    if status.workers:
+        parts.append(_workers(status))
     return Group(*parts)
+
+
+def _workers(status: Status) -> Table:
+    rows = [
+        (
+            str(worker.number),
+            str(worker.pid or "-"),
+            worker.state,
+            *map(_number, (worker.connections, worker.in_flight, worker.restarts)),
+            _seconds(worker.lag_s),
+        )
+        for worker in status.workers
+    ]
+    return _table("", ("worker", "pid", "state", "connections", "in flight", "restarts", "loop lag"), rows)
 
 
 def _override(override: OverrideStatus) -> Text:

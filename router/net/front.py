@@ -1,6 +1,6 @@
 """Where a caller's request begins: it is admitted, read, and handed to a driver."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from time import monotonic
 from typing import Any
 
@@ -59,8 +59,11 @@ class Front:
         return (exchange.record(monotonic()) for exchange in exchanges if exchange.id == request_id)
 
     def forget_the_gone(self) -> None:
+        self.metrics.keep_only(*self.labels_in_use())
+
+    def labels_in_use(self) -> tuple[Collection[str], ...]:
         core, fleet = self.tier.core, self.tier.fleet
-        self.metrics.keep_only(core.models, fleet.cells, {"", DEFAULT_TENANT, *fleet.tenants})
+        return core.models, fleet.cells, {"", DEFAULT_TENANT, *fleet.tenants}
 
     async def _serve(self, request: web.BaseRequest, request_id: str) -> web.StreamResponse:
         arrived_at, tier = monotonic(), self.tier

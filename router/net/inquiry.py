@@ -1,7 +1,7 @@
 """Finds a request's records, wherever in the fleet they are, for an operator who asks any router."""
 
 import asyncio
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from enum import IntEnum
 from time import monotonic
 from typing import Annotated, Any
@@ -34,7 +34,7 @@ _VLLM_PREFIXES = (
 class Reach(IntEnum):
     """How far a router looks. Its value is the seconds that it is given for that."""
 
-    ITSELF = 1
+    ITSELF = 1  # With the other workers at its address.
     REPLICAS = 3
     LEAVES = 7  # Those that its replicas' records name too.
 
@@ -56,8 +56,14 @@ class Answer(Struct, frozen=True):
 
 
 class Inquiry:
-    def __init__(self, tier: Tier[Any], kept: History, running: Callable[[str], Iterable[Record]]) -> None:
-        self._tier, self._history, self._running = tier, kept, running
+    def __init__(
+        self,
+        tier: Tier[Any],
+        kept: History,
+        running: Callable[[str], Iterable[Record]],
+        ask_workers: Callable[[str], Awaitable[Answer]] | None = None,
+    ) -> None:
+        self._tier, self._history, self._running, self._ask_workers = tier, kept, running, ask_workers
 
     async def explain(self, request_id: str) -> Explanation:
         if not is_fit_id(request_id):
@@ -98,7 +104,7 @@ class Inquiry:
         )
 
     async def _look(self, question: Question) -> Answer:
-        answer = Answer(self._own(question.id))
+        answer = await self._ask_workers(question.id) if self._ask_workers else Answer(self.own(question.id))
         if question.reach >= Reach.REPLICAS:
             asked = Question(question.id, Reach.ITSELF)
             replies = await asyncio.gather(*(self._ask(one, asked) for one in self._tier.peers.addresses))
@@ -108,7 +114,8 @@ class Inquiry:
             answer = Answer.joined(answer, await self._ask_cells(question.id, cells))
         return answer
 
-    def _own(self, request_id: str) -> tuple[Sighting, ...]:
+    def own(self, request_id: str) -> tuple[Sighting, ...]:
+        """In this process."""
         core, now = self._tier.core, monotonic()
 
         def sighting(kept: Kept) -> Sighting:

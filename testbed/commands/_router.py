@@ -8,9 +8,9 @@ import typer
 
 from router.config.address import Address
 from router.config.document import ConfigError
-from router.config.fleet import load_fleet
+from router.config.fleet import Fleet, load_fleet
 from router.config.secrets import Tls
-from router.net.service import Options, Role, run
+from router.net.service import MOST_WORKERS, Options, Role, run
 from testbed.errors import UserError, user_errors
 
 Listen = Annotated[str, typer.Option(metavar="HOST:PORT", help="Where to serve.")]
@@ -31,6 +31,18 @@ TlsClientCa = Annotated[
 ]
 AllowOpen = Annotated[bool, typer.Option("--allow-open", help="Listen beyond loopback without secrets.")]
 AccessLog = Annotated[bool, typer.Option("--access-log", help="Log every request, not only failures.")]
+Workers = Annotated[
+    int, typer.Option(metavar="N", min=1, max=MOST_WORKERS, help="Serve with N processes. Give each a core.")
+]
+
+
+def serve(options: Options, fleet: Fleet) -> None:
+    if options.workers == 1:
+        run(options, fleet)
+    else:
+        from router.net.workers.supervisor import supervise  # One process need not pay to load it.
+
+        supervise(options, fleet)
 
 
 def listen_address(flag: str, text: str) -> Address:
@@ -57,13 +69,14 @@ def tier_command(role: Role, default_listen: str) -> Callable[..., None]:
         tls_client_ca: TlsClientCa = None,
         allow_open: AllowOpen = False,
         access_log: AccessLog = False,
+        workers: Workers = 1,
     ) -> None:
         main = listen_address("--listen", listen)
         admin = listen_address("--admin-listen", admin_listen) if admin_listen else None
         tls = Tls(tls_cert, tls_key, tls_ca, tls_client_ca)
         with user_errors(ConfigError):
-            run(
-                Options(role, cell, main, config, admin, tls, allow_open, access_log),
+            serve(
+                Options(role, cell, main, config, admin, tls, allow_open, access_log, workers),
                 load_fleet(config, cell),
             )
 

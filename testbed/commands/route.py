@@ -7,7 +7,7 @@ from router.config.address import Address
 from router.config.document import ConfigError
 from router.config.fleet import Cell, Fleet, load_routable
 from router.config.secrets import Tls
-from router.net.service import Options, Role, run
+from router.net.service import Options, Role
 from testbed.commands import _router as shared
 from testbed.errors import UserError, user_errors
 
@@ -34,6 +34,7 @@ def command(
     tls_client_ca: shared.TlsClientCa = None,
     allow_open: shared.AllowOpen = False,
     access_log: shared.AccessLog = False,
+    workers: shared.Workers = 1,
 ) -> None:
     """Balance over servers that already run: root and leaf in one process and one hop.
 
@@ -47,7 +48,8 @@ def command(
         if main in cell.servers:
             raise UserError(f"{main.url} is this router's own address; choose another with --listen")
         tls = Tls(tls_cert, tls_key, tls_ca, tls_client_ca)
-        run(Options(Role.BOTH, name, main, config, admin, tls, allow_open, access_log), fleet)
+        options = Options(Role.BOTH, name, main, config, admin, tls, allow_open, access_log, workers)
+        shared.serve(options, fleet)
 
 
 def _from_flags(urls: list[str] | None, affinity: bool) -> Fleet:

@@ -16,11 +16,16 @@ _LINES_PER_S = 20  # Of any one warning or error. In an outage there is one for 
 
 
 class _JsonFormatter(logging.Formatter):
+    def __init__(self, **common: object) -> None:
+        super().__init__()
+        self._common = common
+
     def format(self, record: logging.LogRecord) -> str:
         entry = {
             "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
             "level": record.levelname.lower(),
             "event": str(record.msg).partition("\n")[0],
+            **self._common,
             **getattr(record, "fields", {}),
         }
         if record.exc_info and record.exc_info[0]:
@@ -73,9 +78,10 @@ class _Log:
 log = _Log()
 
 
-def start_logging() -> None:
+def start_logging(**common: object) -> None:
+    """Every line will have these fields."""
     handler = logging.StreamHandler(sys.stderr)
-    handler.setFormatter(_JsonFormatter())
+    handler.setFormatter(_JsonFormatter(**common))
     handler.addFilter(_Throttle())
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.getLogger("dlb").setLevel(logging.INFO)

@@ -3,10 +3,11 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client import ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
+from prometheus_client.registry import Collector
 
 from router.core.priority import Priority
 from router.core.record import Outcome, Record
@@ -72,15 +73,39 @@ _GAUGES = {
 }
 
 
+class Counts(NamedTuple):
+    """What one worker has counted since it last handed its counts over."""
+
+    begun: set[tuple[str, str, str]]
+    tables: dict[str, dict[Labels, Any]]
+
+
 class Metrics:
     """Counts are plain numbers until they are asked for, and gauges are then read from the status."""
 
-    def __init__(self) -> None:
+    def __init__(self, process: Collector | None = None) -> None:
         self._counts = {name: defaultdict[Labels, int](int) for name in _COUNTERS}
         self._times = {name: defaultdict[Labels, Histogram](Histogram) for name in _HISTOGRAMS}
         self._begun: set[tuple[str, str, str]] = set()
-        self._process = CollectorRegistry()
-        ProcessCollector(registry=self._process)
+        self._process = process or ProcessCollector(registry=None)
+
+    def take(self) -> Counts | None:
+        """Counting then starts again from nothing."""
+        tables = {name: dict(series) for name, series in self._tables().items() if series}
+        for series in self._tables().values():
+            series.clear()
+        begun, self._begun = self._begun, set()
+        return Counts(begun, tables) if tables else None
+
+    def add(self, counts: Counts) -> None:
+        self._begun |= counts.begun
+        own = self._tables()
+        for name, series in counts.tables.items():
+            for labels, value in series.items():
+                own[name][labels] += value
+
+    def _tables(self) -> dict[str, dict[Labels, Any]]:
+        return {**self._counts, **self._times}
 
     def page(self, status: Status, buffered_bytes: int) -> Iterator[bytes]:
         """In parts, each of which is quick to make."""
@@ -106,7 +131,7 @@ class Metrics:
         if len(kept) == len(self._begun):
             return
         self._begun, known = kept, {"model": models, "cell": cells, "tenant": tenants}
-        tables: dict[str, dict[Labels, Any]] = {**self._counts, **self._times}
+        tables = self._tables()
         for name, (labels, _) in (_COUNTERS | _HISTOGRAMS).items():
             for place, label in enumerate(labels):
                 if label in known:

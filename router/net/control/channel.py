@@ -42,16 +42,17 @@ class Channel:
         self._queue.append(data)
         self._queued.set()
 
-    async def receive(self, kind: type[T]) -> AsyncIterator[T]:
-        """Every sound message until the connection ends. Others are logged, and do no harm."""
+    async def frames(self) -> AsyncIterator[bytes]:
+        """Every message, unread, until the connection ends."""
         async for frame in self._socket:
             if frame.type is aiohttp.WSMsgType.BINARY:
-                try:
-                    message = messages.decode(frame.data, kind)
-                except messages.BadMessage as error:
-                    log.warning("bad message ignored", cause=str(error))
-                else:
-                    yield message
+                yield frame.data
+
+    async def receive(self, kind: type[T]) -> AsyncIterator[T]:
+        """Every sound message until the connection ends."""
+        async for data in self.frames():
+            if message := if_sound(data, kind):
+                yield message
 
     async def _write(self) -> None:
         with suppress(ConnectionError):  # The reader sees it too.
@@ -59,6 +60,15 @@ class Channel:
                 self._queued.clear()
                 while self._queue:
                     await self._socket.send_bytes(self._queue.popleft())
+
+
+def if_sound(data: bytes, kind: type[T]) -> T | None:
+    """Any other message is logged, and does no harm."""
+    try:
+        return messages.decode(data, kind)
+    except messages.BadMessage as error:
+        log.warning("bad message ignored", cause=str(error))
+        return None
 
 
 async def accept(request: web.BaseRequest) -> web.WebSocketResponse:

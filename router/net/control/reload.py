@@ -1,9 +1,28 @@
 """Notices that a file has changed."""
 
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from pathlib import Path
 
 _MOST_LOOKS = 3
+
+
+class Reloads:
+    """Calls `reload` when a file has changed or an operator has asked, and never twice at once."""
+
+    INTERVAL_S = 0.25  # Between looks. A revoked key should fail within a second.
+
+    def __init__(self, reload: Callable[[], Awaitable[None]], *paths: Path | None) -> None:
+        self._reload, self._files = reload, FileWatch(*paths)
+        self._is_wanted = False
+
+    def ask(self) -> None:
+        self._is_wanted = True
+
+    async def look(self) -> None:
+        if self._files.changed() or self._is_wanted:
+            self._is_wanted = False
+            await self._reload()
 
 
 class FileWatch:

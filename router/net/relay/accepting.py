@@ -5,9 +5,10 @@ uvloop's own servers take one a turn, so on a busy loop a new client would wait 
 
 import asyncio
 import socket
-import ssl
 from collections.abc import Callable
 
+from router.config.address import Address
+from router.config.document import ConfigError
 from router.net.admin.logs import log
 
 _BACKLOG = 4096
@@ -15,30 +16,40 @@ _SHORTAGE_PAUSE_S = 0.1
 
 
 class Acceptor:
-    def __init__(self, protocol: Callable[[], asyncio.Protocol], tls: ssl.SSLContext | None) -> None:
-        self._protocol, self._tls, self._loop = protocol, tls, asyncio.get_running_loop()
+    def __init__(self, take: Callable[[socket.socket], None]) -> None:
+        self._take, self._loop = take, asyncio.get_running_loop()
         self._sockets: list[socket.socket] = []
-        self._adopting: set[asyncio.Task[None]] = set()
+        self._is_accepting = False
 
-    async def listen(self, host: str, port: int) -> None:
-        bound = await self._loop.create_server(asyncio.Protocol, host, port, start_serving=False)
-        self._sockets = [each.dup() for each in bound.sockets]
-        bound.close()
+    async def listen(self, address: Address) -> None:
+        """Connections wait in the backlog until it is set accepting. Raises ConfigError."""
+        try:
+            bound = await self._loop.create_server(
+                asyncio.Protocol, address.host, address.port, start_serving=False
+            )
+            self._sockets = [each.dup() for each in bound.sockets]
+            bound.close()
+            for each in self._sockets:
+                each.setblocking(False)
+                each.listen(_BACKLOG)
+        except OSError as error:
+            cause = (error.strerror or str(error)).rpartition(": ")[2]
+            raise ConfigError(f"cannot listen on {address.authority}: {cause}") from None
+
+    def set_accepting(self, is_accepting: bool) -> None:
+        if is_accepting == self._is_accepting:
+            return
+        self._is_accepting = is_accepting
         for each in self._sockets:
-            each.setblocking(False)
-            each.listen(_BACKLOG)
-            self._watch(each)
+            if is_accepting:
+                self._loop.add_reader(each, self._accept, each)
+            else:
+                self._loop.remove_reader(each)
 
     def close(self) -> None:
+        self.set_accepting(False)
         while self._sockets:
-            self._loop.remove_reader(each := self._sockets.pop())
-            each.close()
-        for task in self._adopting:
-            task.cancel()
-
-    def _watch(self, listening: socket.socket) -> None:
-        if listening in self._sockets:
-            self._loop.add_reader(listening, self._accept, listening)
+            self._sockets.pop().close()
 
     def _accept(self, listening: socket.socket) -> None:
         for _ in range(_BACKLOG):
@@ -48,14 +59,9 @@ class Acceptor:
                 return
             except OSError as error:  # The rest stay in the backlog until there are descriptors again.
                 log.warning("cannot accept", cause=error.strerror)
-                self._loop.remove_reader(listening)
-                self._loop.call_later(_SHORTAGE_PAUSE_S, self._watch, listening)
+                self.set_accepting(False)
+                self._loop.call_later(_SHORTAGE_PAUSE_S, self.set_accepting, True)
                 return
-            self._adopting.add(task := self._loop.create_task(self._adopt(connection)))
-            task.add_done_callback(self._adopting.discard)
-
-    async def _adopt(self, connection: socket.socket) -> None:
-        try:
-            await self._loop.connect_accepted_socket(self._protocol, connection, ssl=self._tls)
-        except OSError:  # As when a handshake fails.
-            connection.close()
+            self._take(connection)
+            if not self._is_accepting:
+                return

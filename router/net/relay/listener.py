@@ -1,6 +1,7 @@
 """A listening port, on aiohttp's low-level server, without the defaults that would break a proxy."""
 
 import asyncio
+import socket
 import ssl
 from collections.abc import Awaitable, Callable
 from time import monotonic
@@ -9,7 +10,6 @@ from aiohttp import web
 from aiohttp.http_exceptions import ContentEncodingError
 
 from router.config.address import Address
-from router.config.document import ConfigError
 from router.net.relay.accepting import Acceptor
 from router.net.relay.downstream import refusal_response
 from router.protocol.refusal import Refusal, unknown_coding
@@ -55,10 +55,15 @@ class _Connection(web.RequestHandler):
 
 
 class Listener:
-    def __init__(self, handler: Handler) -> None:
-        self._handler = handler
+    def __init__(self, handler: Handler, tls: ssl.SSLContext | None) -> None:
+        self._handler, self._tls, self._loop = handler, tls, asyncio.get_running_loop()
         self._server = web.Server(self._handle, handler_cancellation=True)
-        self._acceptor: Acceptor | None = None
+        self._acceptor = Acceptor(self.adopt)
+        self._adopting: set[asyncio.Task[None]] = set()
+
+    @property
+    def connections(self) -> int:
+        return len(self._server.connections) + len(self._adopting)
 
     @property
     def sending(self) -> bool:
@@ -66,28 +71,19 @@ class Listener:
         transports = (connection.transport for connection in self._server.connections)
         return any(transport and transport.get_write_buffer_size() for transport in transports)
 
-    async def open(self, address: Address, tls: ssl.SSLContext | None) -> None:
-        loop = asyncio.get_running_loop()
+    async def open(self, address: Address) -> None:
+        await self._acceptor.listen(address)
+        self._acceptor.set_accepting(True)
 
-        def connection() -> _Connection:
-            return _Connection(
-                self._server,
-                loop=loop,
-                access_log=None,  # type: ignore[arg-type]
-                keepalive_timeout=_IDLE_S,
-                max_field_size=_MAX_HEADER_BYTES,
-            )
-
-        self._acceptor = Acceptor(connection, tls)
-        try:
-            await self._acceptor.listen(address.host, address.port)
-        except OSError as error:
-            cause = (error.strerror or str(error)).rpartition(": ")[2]
-            raise ConfigError(f"cannot listen on {address.authority}: {cause}") from None
+    def adopt(self, accepted: socket.socket) -> None:
+        """Serves a connection, whichever process accepted it."""
+        self._adopting.add(task := self._loop.create_task(self._adopt(accepted)))
+        task.add_done_callback(self._adopting.discard)
 
     async def close(self, grace_s: float) -> None:
-        if self._acceptor:
-            self._acceptor.close()
+        self._acceptor.close()
+        for task in self._adopting:
+            task.cancel()
         self._server.pre_shutdown()
         await self._server.shutdown(grace_s)
 
@@ -113,6 +109,21 @@ class Listener:
                 )
                 if connection.stuck_s > timeout_s:
                     transport.abort()
+
+    async def _adopt(self, accepted: socket.socket) -> None:
+        try:
+            await self._loop.connect_accepted_socket(self._new_connection, accepted, ssl=self._tls)
+        except OSError:  # As when a handshake fails.
+            accepted.close()
+
+    def _new_connection(self) -> _Connection:
+        return _Connection(
+            self._server,
+            loop=self._loop,
+            access_log=None,  # type: ignore[arg-type]
+            keepalive_timeout=_IDLE_S,
+            max_field_size=_MAX_HEADER_BYTES,
+        )
 
     async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
         connection = request.protocol
