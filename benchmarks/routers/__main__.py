@@ -35,6 +35,12 @@ def change(revision: str, rounds: int = 15) -> None:
 
 
 @app.command()
+def workers(count: Annotated[list[int], typer.Option(min=2)] = [2], rounds: int = 7) -> None:  # noqa: B006
+    """Throughput and CPU with several workers, beside one process's. The supervisor's CPU is counted."""
+    uvloop.run(cost.workers(count, rounds))
+
+
+@app.command()
 def footprint() -> None:
     """CPU when idle, and memory with 2,000 open streams."""
     uvloop.run(cost.footprint())

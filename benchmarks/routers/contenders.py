@@ -44,7 +44,7 @@ def workspace() -> Iterator[tuple[Processes, Path]]:
 def running(name: str, servers: Sequence[str], model: str = "m") -> Iterator[Router]:
     """`name` is a program, and then a policy if not its default: `dlb route`, `haproxy leastconn`.
 
-    DLB's may end with a revision, as in `dlb route at v1`.
+    `dlb route` may have flags. DLB's may end with a revision, as in `dlb route at v1`.
     """
     program, _, policy = name.partition(" ")
     with workspace() as (processes, folder), ExitStack() as stack:
@@ -55,6 +55,7 @@ def running(name: str, servers: Sequence[str], model: str = "m") -> Iterator[Rou
                 processes.start(str(index), command)
         router = Router(port, [*map(psutil.Process, processes.names_by_pid())])
         wait_for_answer(router.url, model, processes)
+        router.processes.extend([worker for process in router.processes for worker in process.children()])
         yield router
 
 
@@ -97,8 +98,8 @@ def tier_command(role: str, config: Path, cell: str, port: int, dlb: Sequence[st
 def _commands(name: str, port: int, servers: Sequence[str], folder: Path) -> list[list[str]]:
     today, _, revision = name.partition(" at ")
     dlb = dlb_at(revision, folder)
-    if today == "dlb route":
-        return [[*dlb, "route", f"--listen=127.0.0.1:{port}", *servers]]
+    if today.startswith("dlb route"):
+        return [[*dlb, *today.split()[1:], f"--listen=127.0.0.1:{port}", *servers]]
     leaf, config = free_port(), folder / "fleet.yaml"
     cell = {"leaves": [f"127.0.0.1:{leaf}"], "servers": [*servers]}
     config.write_text(yaml.safe_dump({"version": 1, "cells": {"a": cell}}))

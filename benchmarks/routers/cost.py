@@ -1,8 +1,9 @@
 """What a router costs to run: CPU, added latency and memory."""
 
 import asyncio
+import os
 import statistics
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from random import Random
 
 from benchmarks.routers import driver
@@ -75,6 +76,18 @@ async def change(revision: str, rounds: int) -> None:
                     rounds,
                 )
                 await compare("CPU for a streamed chunk, µs", routers, driver.chunk_cpu_us, earlier, rounds)
+
+
+async def workers(counts: Iterable[int], rounds: int) -> None:
+    names = [one := "dlb route", *(f"dlb route --workers {count}" for count in counts)]
+    print(f"The routers share {os.cpu_count()} cores with one client process and one server process.")
+    with canned_servers(4) as servers, all_running(names, servers) as routers:
+        for router in routers.values():
+            await driver.requests_per_s(router, duration_s=_WARM_UP_CPU_S)
+        await compare("Requests of 1 KB a second", routers, driver.requests_per_s, one, rounds)
+        await compare(
+            "CPU for a 1 KB request, µs", routers, lambda r: driver.request_cpu_us(r, 1000, 2), one, rounds
+        )
 
 
 async def footprint() -> None:

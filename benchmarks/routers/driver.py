@@ -78,6 +78,22 @@ async def send_brief_streams(urls: Sequence[str], rate_rps: float, duration_s: f
             requests.create_task(read(next(upstreams)))
 
 
+async def requests_per_s(router: Router, clients: int = 64, duration_s: float = 3) -> float:
+    """Of 1 KB, from clients in a closed loop, which keep their connections."""
+    async with _connected(router.url) as upstream:
+
+        async def client(until: float) -> int:
+            answered = 0
+            while time.perf_counter() < until:
+                await _ask(upstream, 1000)
+                answered += 1
+            return answered
+
+        started_at = time.perf_counter()
+        answered = await asyncio.gather(*(client(started_at + duration_s) for _ in range(clients)))
+        return sum(answered) / (time.perf_counter() - started_at)
+
+
 async def median_latency_us(url: str, requests: int = 300) -> float:
     """One client, with one request at a time."""
     async with _connected(url) as upstream:
