@@ -128,6 +128,36 @@ def test_a_mistake_gets_one_line_with_its_place_and_cause(load, old, new, messag
     assert message in str(raised.value) and "\n" not in str(raised.value)
 
 
+@pytest.mark.parametrize(
+    ("endpoints", "message"),
+    [
+        ("a: {split: {b: 1}}, b: {split: {c: 1}}, c: {fallback: a}", "a cycle of aliases: a -> b -> c -> a"),
+        ("a: {fallback: b}, b: {fallback: a}", "f.yaml:3: endpoints.a.fallback: a cycle of aliases"),
+        ("a: {split: {b: 1, c: 0}}, c: {split: {a: 1}}", "a cycle of aliases: a -> c -> a"),
+        ("a: {split: {a: 9, b: 1}}", "a -> a; an alias needs a name of its own"),
+        ("a: {fallback: a}", "endpoints.a.fallback: a cycle of aliases: a -> a"),
+        ("a: {split: {b: 0}}", "endpoints.a.split: needs a side with a weight above 0"),
+        ("a: {split: {}}", "endpoints.a.split: needs a side with a weight above 0"),
+        ("a: {split: {b: -1}}", "endpoints.a.split.b: expected a weight of 0 or more"),
+        ("a: {split: {b: .nan}}", "endpoints.a.split.b: expected a weight of 0 or more"),
+        ("a: {split: [b, c]}", "endpoints.a.split: expected `key: value` lines, found a list"),
+        ("a: {split: {b: 1}, policy: random}", "endpoints.a.policy: has no effect on a split"),
+        ("a: {fallback: 'b, c'}", "expected one name, found 'b, c': write a list as [b, c]"),
+        ('a: {split: {"b\\r\\nc": 1}}', "a model's name must be 1 to 512 printable characters"),
+    ],
+)
+def test_a_bad_alias_is_refused_at_load(load, endpoints, message):
+    with pytest.raises(ConfigError) as raised:
+        load(f"version: 1\ncells: {{home: {{servers: a:1}}}}\nendpoints: {{{endpoints}}}")
+    assert message in str(raised.value) and "\n" not in str(raised.value)
+
+
+def test_two_aliases_may_lead_to_one_model_and_a_weight_may_be_a_percentage(load):
+    fleet = load(GOOD + "  a: {split: {b: 99.5%, llama3.2:latest: .5}}\n  b: {fallback: llama3.2:latest}")
+    assert fleet.endpoints["a"].split == {"b": 99.5, "llama3.2:latest": 0.5}
+    assert fleet.endpoints["b"].fallback == ("llama3.2:latest",)
+
+
 def test_a_router_must_be_in_one_of_the_cells(load):
     with pytest.raises(ConfigError, match="unknown cell 'mars'; expected one of: us-east, eu-west"):
         load(GOOD, "mars")
