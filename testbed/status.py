@@ -28,6 +28,7 @@ def render(status: Status) -> RenderableType:
     parts: list[RenderableType] = [Text(title, style="bold")]
     if override := status.override:
         parts.append(_override(override))
+    parts += _aliases(status)
     if status.role == "root":
         parts.append(_cells(status))
         for name, endpoint in status.endpoints.items():
@@ -105,6 +106,21 @@ def _traffic(endpoint: EndpointStatus) -> str:
         return f"; {endpoint.rate_rps:,.1f} requests a second"
     age_s = endpoint.last_request_age_s
     return "; idle, with no request yet" if age_s is None else f"; idle, with no request for {age_s:,.0f} s"
+
+
+def _aliases(status: Status) -> Iterator[RenderableType]:
+    rows = [
+        (
+            name,
+            ", ".join(f"{side} {percent(share)}" for side, share in alias.split.items()) or "-",
+            ", ".join(alias.fallback) or "-",
+            ", ".join(alias.serving) or "none",
+        )
+        for name, alias in status.aliases.items()
+    ]
+    if rows:
+        yield _table("Aliases", ("name", "split", "fallback", "models with servers"), rows)
+    yield from (_warning(problem) for alias in status.aliases.values() for problem in alias.problems)
 
 
 def _share(endpoint: EndpointStatus, route: RouteStatus) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 
 from router.core.catalog import Card, merged, only
 from router.core.settings import NO_OVERRIDE, Override
+from router.core.stored import Pin
 
 Endpoints = Mapping[str, Override]
 # Given an alias and its weights, the sides to use, with the chosen one first.
@@ -11,7 +12,7 @@ SideOrder = Callable[[str, Mapping[str, float]], Sequence[str]]
 
 
 def every_side(alias: str, split: Mapping[str, float]) -> list[str]:
-    return [*split]
+    return sorted(split, key=split.__getitem__, reverse=True)
 
 
 def weighted_sides(alias: str, split: Mapping[str, float]) -> list[str]:
@@ -49,6 +50,16 @@ def grants(endpoints: Endpoints, allowed: Iterable[str]) -> set[str]:
             granted.add(name)
             ahead += endpoints.get(name, NO_OVERRIDE).split
     return granted
+
+
+def may_follow(endpoints: Endpoints, pin: Pin, allowed: Collection[str] | None) -> bool:
+    """Whether a tenant may use the model that holds its response.
+
+    A side that has been taken out of a split is still good for the responses that it gave there.
+    """
+    if allowed is None or pin.model in grants(endpoints, allowed):
+        return True
+    return pin.alias in allowed and pin.model not in behind(endpoints, pin.alias)
 
 
 def listing(

@@ -2,7 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, Self, TypeVar
+
+from msgspec.structs import replace
 
 from router.core.lease import Lease
 from router.core.load import Job
@@ -32,6 +34,19 @@ class Dispatch(ABC, Generic[Place, L]):
     job: Job
     to_leaves: bool  # If not, to servers.
     stickiness: Stickiness | None = None  # Of the last choice.
+
+    @abstractmethod
+    def __init__(self, now: float, router: Any, request: Request) -> None: ...
+
+    def for_next_model(self, now: float) -> Self | None:
+        """To take its place, if the request named an alias and this is the router that chose its model."""
+        request = self.request
+        ahead = [model for model in request.next_models if model in self.router.models]
+        if not ahead or request.origin:
+            return None
+        model, *rest = ahead  # Its keys are of the first model's caches.
+        request = replace(request, model=model, keys=None, next_models=tuple(rest), fallback=bool(rest))
+        return type(self)(now, self.router, request)
 
     @property
     def queued_s(self) -> float:

@@ -16,6 +16,7 @@ A driver tells the exchange what happened, and is told what to do next:
 An event in any other state raises. The chunks of a stream never come here. The exchange holds each attempt's
 lease until the next event that ends the attempt, so all counts return to zero as long as `ended` is called.
 It knows when to try again. Where is for its `Dispatch` to say, which is all that differs between the tiers.
+When a model behind an alias turns out to have no server, a dispatch for the next model takes over.
 """
 
 from collections.abc import Callable
@@ -30,7 +31,8 @@ from router.core.record import Attempt, Ending, Fault, Outcome, Record, Stickine
 from router.protocol.refusal import Refusal, unavailable
 from router.protocol.unfit import Unfit
 
-MAX_HOPS = 12  # Attempts, counting those that reached no server too.
+MAX_HOPS = 12  # Attempts for one model, counting those that reached no server too.
+_NO_SERVER = (502, 503)
 
 
 class Send(Struct, frozen=True, gc=False):
@@ -77,8 +79,16 @@ def _with_network(now: float, lease: Lease, at_leaf: Waits) -> Waits:
     return Waits(at_leaf.queue_s, at_leaf.retry_s, at_leaf.elapsed_s, network_s)
 
 
+def _met_a_server(attempt: Attempt) -> bool:
+    """One that failed the request, or found it too long. A fallback must not hide that of a canary."""
+    if attempt.fault == Fault.FAILED:
+        return attempt.status not in _NO_SERVER
+    return attempt.fault == Fault.UNFIT and attempt.cause == Unfit.CONTEXT.name.lower()
+
+
 class Exchange:
     _on_action: Callable[[Action], object]
+    _max_hops = MAX_HOPS
 
     def __init__(self, arrived_at: float, dispatch: Dispatch[Any, Any], request_id: str = "") -> None:
         self.id, self.request = request_id, dispatch.request
@@ -243,10 +253,10 @@ class Exchange:
 
     def _try(self, now: float) -> Action:
         candidates, left = self._dispatch.candidates(), self._attempts_left
-        if left <= 0 or len(self._tried) >= MAX_HOPS or not candidates:
+        if left <= 0 or (self._owes_budget and not self._router.budget.allows(now)):
             return self._give_up()
-        if self._owes_budget and not self._router.budget.allows(now):
-            return self._give_up()
+        if not candidates or len(self._tried) >= self._max_hops:
+            return self._try_next_model(now)
         self._is_on_credit, self._owes_budget = self._is_on_credit or self._owes_budget, False
         lease = self._lease = self._dispatch.acquire(now, candidates, left)
         if lease is None:
@@ -254,6 +264,15 @@ class Exchange:
             return Wait()
         self.state, self.cell, self.stickiness = State.SENT, lease.cell, self._dispatch.stickiness
         return Send(lease)
+
+    def _try_next_model(self, now: float) -> Action:
+        dispatch = None if any(map(_met_a_server, self._tried)) else self._dispatch.for_next_model(now)
+        if dispatch is None:
+            return self._give_up()
+        self._dispatch.on_ended(now, None, Ending(Outcome.REJECTED), self.attempts)
+        self._dispatch, self.request = dispatch, dispatch.request
+        self._max_hops = len(self._tried) + MAX_HOPS
+        return self._try(now)
 
     def _give_up(self) -> Action:
         if self._has_reply:

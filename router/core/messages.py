@@ -116,6 +116,14 @@ class Stored(Struct, frozen=True, array_like=True):
     model: str
     place: str
     tenant: str = ""
+    alias: str = ""
+
+
+class Placed(Struct, frozen=True, array_like=True, gc=False):
+    """A conversation is on one side of a split."""
+
+    conversation: int  # Its key under that alias.
+    side: str
 
 
 class Gossip(Message, frozen=True, kw_only=True, omit_defaults=True):
@@ -127,6 +135,7 @@ class Gossip(Message, frozen=True, kw_only=True, omit_defaults=True):
     beat_s: Instant  # See `replicas`.
     sent: tuple[Sent, ...] = ()
     stored: tuple[Stored, ...] = ()
+    placed: tuple[Placed, ...] = ()
     spent: dict[str, Count] = {}  # By each tenant that has a quota, here and in the last minute.
 
 

@@ -17,6 +17,7 @@ from router.core.quota import Quotas
 from router.core.replicas import HEARTBEAT_S, Replicas
 from router.core.retries import RetryBudget
 from router.core.settings import Settings
+from router.core.sides import Sides
 from router.core.stored import Pin, Pins
 
 G = TypeVar("G", bound=Gossip)
@@ -37,6 +38,7 @@ class Router(ABC, Generic[G]):
         self.serials = count(int(self.replicas.id, 16) >> 2)  # No other router's come near them.
         self.index = Index()
         self.pins = Pins(now)
+        self.sides = Sides(now, MAX_NEWS)
         self.budget = RetryBudget(now)
         self.quotas = Quotas()
         self.draining = False
@@ -95,7 +97,7 @@ class Router(ABC, Generic[G]):
             return name
         if pin := None if name else self.pins.get(follows):
             name = pin.model
-            if name in self.models and (allowed is None or name in aliases.grants(endpoints, allowed)):
+            if name in self.models and aliases.may_follow(endpoints, pin, allowed):
                 return name
         return catalog.only_choice(name, self.cards, self.listing(tenant))
 
@@ -121,7 +123,9 @@ class Router(ABC, Generic[G]):
         for sent in gossip.sent:
             self._write(now, sent)
         for stored in gossip.stored:
-            self.pins.put(now, stored.response, Pin(stored.model, stored.place, stored.tenant))
+            self.pins.put(now, stored.response, Pin(stored.model, stored.place, stored.tenant, stored.alias))
+        for placed in gossip.placed:
+            self.sides.hear(now, placed)
         self.quotas.hear(now, gossip.sender, gossip.spent)
         self._take_gossip(now, gossip, newcomer=newcomer)
 
@@ -157,7 +161,7 @@ class Router(ABC, Generic[G]):
         if self._has_urgent_news or self.quotas.has_news or quiet_s >= HEARTBEAT_S:
             return True
         wait_s = (len(self.replicas) - 2) * self.settings.tuning.probe_interval_s
-        return (has_news or bool(self._sent)) and quiet_s >= wait_s
+        return (has_news or bool(self._sent or self.sides.news)) and quiet_s >= wait_s
 
     def _envelope(self, now: float) -> dict[str, Any]:
         """The fields that the next gossip has, whichever tier sends it."""
@@ -170,6 +174,7 @@ class Router(ABC, Generic[G]):
             "beat_s": self.replicas.beat_s(now),
             "sent": take_all(self._sent),
             "stored": take_all(self._stored),
+            "placed": take_all(self.sides.news),
             "spent": self.quotas.totals(now),
         }
 

@@ -8,6 +8,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from router.core import diagnosis
+from router.core.alias_status import AliasStatus, describe_aliases
 from router.core.cache.mirror import UNKNOWN_TOKENS
 from router.core.leaf.pool import Pool
 from router.core.leaf.router import Leaf
@@ -168,6 +169,7 @@ class Status(Struct, kw_only=True):
     lag_s: float = 0.0  # The latest that its own loop has been, in the last 10 to 20 s.
     queued: int = 0  # Those of `in_flight` that wait in this router.
     workers: list[WorkerStatus] = []  # If it has several. Each is one of `replicas`.
+    aliases: dict[str, AliasStatus] = {}
     override: OverrideStatus | None = None  # A root fills these three,
     cells: dict[str, CellStatus] = {}
     endpoints: dict[str, EndpointStatus] = {}
@@ -191,6 +193,7 @@ def describing(clock: Callable[[], float], router: Root | Leaf) -> Iterator[Stat
         in_flight=router.in_flight,
         affinity_keys=len(router.index),
         lag_s=router.lag.worst_s,
+        aliases=describe_aliases(router),
     )
     if isinstance(router, Root):
         if (news := router.overrides.news(clock())) and (override := news.override).ttl_s:

@@ -22,7 +22,6 @@ from router.net.relay.driver import Driver
 from router.net.relay.intake import CALLERS_SHARE, LANES_SHARE, Intake, Upload
 from router.net.tier import Tier
 from router.protocol.refusal import Refusal, wrong_method
-from router.protocol.renaming import with_model
 from router.protocol.routes import Route, find_route
 
 _MODELS = "/v1/models"
@@ -76,8 +75,6 @@ class Front:
             with Upload(self.intake) as upload:
                 await upload.receive(request)
                 facts = await self._read(request, route, upload.body, tenant)
-                if facts.alias and not facts.origin:
-                    upload.body = with_model(upload.body, facts.model)
                 self._share_limits(upload, facts)
                 dispatch = tier.dispatch(facts)
                 charge = self._charge(facts, dispatch.job) if tenant and route.timed else None

@@ -102,6 +102,9 @@ class LeafTier(Tier[LeafGossip]):
                 if self.core.cards
                 else unavailable()
             )
+        pin = self.core.pins.get(facts.follows) if facts.alias else None
+        if pin and pin.alias == facts.alias and pin.model != facts.model:  # That root had to guess.
+            raise Refusal(404, "response_not_found", "Another model holds that response.")
         return replace(facts, timed=facts.timed and route.timed)
 
     async def _answer_probes(self, request: web.BaseRequest) -> web.StreamResponse:

@@ -9,7 +9,6 @@ from time import monotonic
 from typing import Any, Generic
 
 from aiohttp import web
-from msgspec.structs import replace
 
 from router.config.address import Address
 from router.config.fleet import SESSION_HEADERS, Fleet
@@ -133,12 +132,9 @@ class Tier(ABC, Generic[G]):
         follows = name_key(stored) if stored else 0
         if tenant:
             self._check_ownership(tenant, follows, names_its_reply=route.stores and read.names_its_reply)
-        model, keys = self.resolve(read.model, follows, tenant), None
-        alias, course = model, None
+        model, keys, course = self.resolve(read.model, follows, tenant), None, None
         if self.core.settings.is_alias(model) and (read.model or not self.core.pins.get(follows)):
-            course = self._steer(
-                alias, conversation_key(read.prompt, self._session(request, read)), follows, tenant
-            )
+            course = self._steer(model, request, read, follows, tenant)
             model = course.model
         if route.cached and self.core.settings.affinity_for(model):
             keys = make_keys(read.prompt, model=model, salt=read.salt, session=self._session(request, read))
@@ -148,9 +144,7 @@ class Tier(ABC, Generic[G]):
         facts = Request(
             model, tokens, keys, follows, timed, *shape, priority, tenant, pooling=not route.cached
         )
-        return (
-            replace(facts, alias=alias, side=course.side, next_models=course.next_models) if course else facts
-        )
+        return course.applied_to(facts) if course else facts
 
     def resolve(self, name: str, follows: int = 0, tenant: str = "") -> str:
         try:
@@ -175,7 +169,8 @@ class Tier(ABC, Generic[G]):
 
     def note_stored(self, lease: Lease, response_id: str) -> None:
         """The lease's server keeps this response, and later requests may need it."""
-        pin = Pin(lease.request.model, lease.cell if self.to_leaves else lease.url, lease.request.tenant)
+        request = lease.request
+        pin = Pin(request.model, lease.cell if self.to_leaves else lease.url, request.tenant, request.alias)
         self.core.note_stored(monotonic(), name_key(response_id), pin)
         self.gossip()  # The client may go to another replica the moment that it has the id.
 
@@ -240,7 +235,10 @@ class Tier(ABC, Generic[G]):
         given = map(request.headers.get, (*SESSION_HEADERS, *self.fleet.session_headers))
         return next(filter(None, given), read.session)
 
-    def _steer(self, alias: str, conversation: int, follows: int, tenant: str) -> Course:
+    def _steer(
+        self, alias: str, request: web.BaseRequest, read: body.Body, follows: int, tenant: str
+    ) -> Course:
+        conversation = conversation_key(read.prompt, self._session(request, read))
         try:
             return steer(monotonic(), self._described, alias, conversation, follows, tenant)
         except NoModels:

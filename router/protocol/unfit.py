@@ -16,6 +16,7 @@ _MAX_READ = 1024
 class Unfit(Enum):
     CONTEXT = "its context is too short"
     MODEL = "it does not have the model"
+    RESPONSE = "it does not hold the stored response"
     KEY = "it does not take the leaf's key"
 
 

@@ -8,6 +8,7 @@ from router.config.fleet import DEFAULT_TENANT, Fleet
 from router.core.price import Objective
 from router.core.priority import Priority
 from router.core.settings import QueueSettings, Tenant
+from router.core.sides import shares
 from testbed.fleet.spec import CellSpec, Engine, TestbedSpec
 
 _PLURALS = {"leaf": "leaves"}
@@ -24,12 +25,16 @@ def describe_fleet(fleet: Fleet) -> Iterator[str]:
         facts = [counted(len(cell.servers), "server"), *_routers(len(cell.roots), len(cell.leaves))]
         facts += [f"gateway {cell.gateway.url}"] if cell.gateway else []
         rows[name] = ", ".join([*facts, *_residency(cell.routes_to), *(["drained"] if cell.drain else [])])
-    for model in fleet.endpoints:
+    for model, own in fleet.endpoints.items():
         routing = _routing(fleet.policy_for(model), fleet.affinity_for(model))
         objective = fleet.objective_for(model)
-        rows[f"endpoint {model}"] = (
-            routing if objective is Objective.LATENCY else f"{routing}, objective {objective}"
-        )
+        if own.split:
+            sides = (f"{100 * share:.3g}% to {side}" for side, share in shares(own.split).items())
+            facts = [" and ".join(sides)]
+        else:
+            facts = [routing] if objective is Objective.LATENCY else [routing, f"objective {objective}"]
+        facts += [f"falls back to {' and then '.join(own.fallback)}"] if own.fallback else []
+        rows[f"endpoint {model}"] = ", ".join(facts)
     rows |= _queue(fleet.queue)
     rows |= {f"tenant {name}": _tenant(name, tenant) for name, tenant in fleet.tenants.items()}
     yield from _aligned(rows)

@@ -6,7 +6,9 @@ import os
 
 import pytest
 
+from router.net.service import Role
 from testbed.fleet.processes import Processes
+from tests.support.aliases import RESPONSES, assistant, backends, following, served, turn
 from tests.support.backend import event, failing
 from tests.support.releases import REPOSITORY, dlb_in, export
 from tests.support.replies import RECORDINGS
@@ -138,3 +140,30 @@ async def test_they_share_requests_load_affinity_stored_responses_retries_and_ov
             return {override.get("policy") for override in overrides} == {policy}
 
         await eventually(applied, "the override to spread")
+
+
+async def test_a_new_root_splits_and_falls_back_through_an_old_leaf(commands, tmp_path):
+    """The old leaf keeps a file with no alias, since it knows no such key."""
+    rig = Rig(tmp_path)
+    servers = await rig.add_cell("home", await backends(rig, "v1", "v2", "small"), roots=1)
+    (root,), (leaf,) = (rig.file["cells"]["home"][role] for role in ("roots", "leaves"))
+    rig.write()
+    old_file = rig.path.rename(tmp_path / "old.yaml")
+    rig.file["endpoints"] = assistant("small", v1=50, v2=50)
+    rig.write()
+    with Processes(tmp_path) as processes:
+        processes.start(
+            "leaf", [*commands["old"], "leaf", f"--config={old_file}", "--cell=home", f"--listen={leaf}"]
+        )
+        rig.roots["home"] = [await rig.launch(Role.ROOT, "home", root)]
+        await eventually(lambda: len(rig.root.tier.status().aliases["assistant"].serving) == len(servers))
+
+        firsts = [await served(rig, turn(each, 0), RESPONSES) for each in range(20)]
+        sides = [side for side, _ in firsts]
+        assert set(sides) == {"v1", "v2"}
+        assert [(await served(rig, turn(each, 1)))[0] for each in range(20)] == sides
+        assert [(await served(rig, following(stored), RESPONSES))[0] for _, stored in firsts] == sides
+        await servers[1].stop()
+        after = [(await served(rig, turn(each, 2)))[0] for each in range(20)]
+        assert after == ["small" if side == "v2" else side for side in sides]
+    await rig.close()

@@ -51,6 +51,7 @@ class Brief(Struct, kw_only=True):
     latency_s: float
     first_token_s: float | None
     timing: Timing
+    alias: str | None = None  # The name that the client gave, if `model` stood behind it.
 
 
 class Explanation(Brief, kw_only=True):
@@ -68,6 +69,7 @@ class Explanation(Brief, kw_only=True):
     output_tokens: int | None
     predicted_cached_tokens: int | None
     attempts: list[Step]
+    side: str | None = None  # The model that the alias chose for it. If `model` is another, that fell back.
 
 
 class Slowest(Struct, kw_only=True):

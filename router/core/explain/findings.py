@@ -47,9 +47,20 @@ def summary_of(told: Explanation) -> str:
     opening = f"{_OUTCOMES.get(told.outcome, 'It has been running for')} {duration(told.latency_s)}"
     if told.status and told.status >= 400:
         opening += f", with status {told.status}" + (f" ({told.refusal})" if told.refusal else "")
-    if told.first_token_s is None:
-        return f"{opening}."
-    return f"{opening}, and its first token came after {duration(told.first_token_s)}."
+    if told.first_token_s is not None:
+        opening += f", and its first token came after {duration(told.first_token_s)}"
+    return f"{opening}.{_steering(told)}"
+
+
+def _steering(told: Explanation) -> str:
+    if not told.alias:
+        return ""
+    if not told.side:
+        return f" It asked for {told.alias}, and followed a stored response to {told.model}."
+    if told.side != told.model:
+        lacking = "which" if told.side == told.alias else f"whose side {told.side}"
+        return f" It asked for {told.alias}, {lacking} had no server, so it fell back to {told.model}."
+    return "" if told.model == told.alias else f" It asked for {told.alias}, and its side is {told.model}."
 
 
 def findings_of(told: Explanation, at_leaf: Record | None) -> list[str]:

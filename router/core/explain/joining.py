@@ -58,6 +58,7 @@ def explain(sightings: Sequence[Sighting], unanswered: Sequence[str] = ()) -> Ex
         output_tokens=ending.output_tokens if ending else None,
         predicted_cached_tokens=round(on_server.outlook.hit) if on_server and on_server.outlook else None,
         attempts=_steps(record, at_leaves),
+        side=record.request.side or None if record.request else None,
     )
     told.summary, told.findings = summary_of(told), findings_of(told, at_leaf)
     told.notes = [*_notes(told, first, len(entrances)), *(f"{url} did not answer." for url in unanswered)]
@@ -89,6 +90,7 @@ def _brief(sighting: Sighting, at_leaf: Record | None = None) -> Brief:
         latency_s=round(record.elapsed_s, 6),
         first_token_s=record.first_token_s and round(record.first_token_s, 6),
         timing=rounded(timing_of(record, at_leaf)),
+        alias=record.request.alias or None if record.request else None,
     )
 
 

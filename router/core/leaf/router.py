@@ -75,6 +75,7 @@ class Leaf(Router[LeafGossip]):
         self, now: float, settings: Settings, urls: Collection[str], capacity_rps: float | None = None
     ) -> None:
         self.settings = settings
+        self.sides.configure(settings.endpoints)
         self.members.configure(now, settings.tuning, urls, capacity_rps or 0.0)
         let_go(now, self.waiting)
 

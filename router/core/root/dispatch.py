@@ -99,7 +99,7 @@ class CellDispatch(Dispatch[RemotePool, CellLease]):
             origin=self.router.cell,
             cell=pool.name,
             attempts=allowed,
-            fallback=fallback,
+            fallback=fallback or self.request.fallback,
             serial=next(self.router.serials),
         )
         make_claim, cache, hit = None, endpoint.caches[pool.name], 0.0
@@ -127,7 +127,7 @@ class CellDispatch(Dispatch[RemotePool, CellLease]):
         self._failed_cells |= {lease.cell}
         if why is Unfit.CONTEXT:
             self._context.on_refused(lease.pool.context_tokens())
-        else:  # It is not avoided for this, but an operator should see that it serves nothing.
+        elif why is not Unfit.RESPONSE:  # It is not avoided, but operators should see that it serves nothing.
             lease.pool.errors.tally.add(now, failed=True)
 
     def on_declined(self, now: float, lease: CellLease) -> None:
@@ -139,7 +139,9 @@ class CellDispatch(Dispatch[RemotePool, CellLease]):
             return True
         if not may_retry or lease.leaf.liveness.silent_s(now) <= give_up_s:
             return False
-        return any(pool.health(self._tried) <= Health.DRAINING for pool in self.candidates())
+        return self.request.fallback or any(
+            pool.health(self._tried) <= Health.DRAINING for pool in self.candidates()
+        )
 
     def on_ended(self, now: float, lease: CellLease | None, ending: Ending, attempts: int) -> None:
         if ending.outcome in (Outcome.OK, Outcome.FAILED):

@@ -220,6 +220,7 @@ class Root(Router[RootGossip]):
         """Puts in force the fleet file's settings, under the operator's override if there is one."""
         self._in_force = self.overrides.current(now)
         self.settings = self._in_force.over(self._configured) if self._in_force else self._configured
+        self.sides.configure(self.settings.endpoints)
         self._list_endpoints(now)
 
     def _list_endpoints(self, now: float) -> None:

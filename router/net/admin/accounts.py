@@ -49,6 +49,7 @@ def _fields(record: Record) -> dict[str, object]:
     return {
         "request_id": record.id,
         "model": request.model,
+        **({"alias": request.alias, "side": request.side or request.model} if request.alias else {}),
         "cell": record.cell,
         "upstream": last and last.url,
         "status": ending.status or None,

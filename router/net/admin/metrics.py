@@ -30,6 +30,10 @@ _TOTALS = {
 }
 _COUNTERS = {
     "requests": ((*_LABELS, "outcome", "tenant"), "Routed requests, by how they ended."),
+    "alias_requests": (
+        ("alias", "side", "model", "outcome", "tenant"),
+        "Those that named an alias. Where the model is not the side, they fell back.",
+    ),
     "refusals": (("code", "tenant"), "Errors that this router gave itself."),
     "retries": (("model",), "Attempts on servers after a request's first."),
     "affinity": (("model", "result"), "Requests that were new, stayed or moved."),
@@ -65,6 +69,7 @@ _GAUGES = {
     "routing_share": (_LABELS, "The cell's share of this root's recent requests."),
     "aversion": (_LABELS, "The chance that the cell is passed over for its errors."),
     "policy": (("model", "policy"), "1 for the policy in force."),
+    "alias_share": (("alias", "side"), "The side's share of the split, as the fleet file has it."),
     "server_up": (("server",), "1 if the server takes requests."),
     "server_rif": (("server",), "Requests in flight on the server, from every source."),
     "server_waiting_tokens": (("server",), "Uncached prompt tokens that await a first token."),
@@ -159,6 +164,10 @@ class Metrics:
         where = model, record.cell, *tenant
         self._begin(model, record.cell, record.tenant)
         counts["requests"][model, record.cell, outcome, *tenant] += 1
+        if request.alias:
+            course = request.alias, request.side or model, model
+            for each in Outcome:  # So that a rate shows a canary's first failure.
+                counts["alias_requests"][*course, each, *tenant] += each is outcome
         if record.queued_s:
             self._times["queue_wait_seconds"][model, record.cell, request.priority].observe(record.queued_s)
         if record.attempts > 1:
@@ -204,6 +213,9 @@ def _readings(status: Status) -> _Readings:
     for name, cell in status.cells.items():
         up = cell.health in ("ready", "draining", "drained")
         yield (name,), {"cell_up": up, "rtt_seconds": cell.rtt_s, "probe_age_seconds": cell.probe_age_s}
+    for name, alias in status.aliases.items():
+        for side, share in alias.split.items():
+            yield (name, side), {"alias_share": share}
     for model, endpoint in status.endpoints.items():
         yield (model, endpoint.in_force), {"policy": 1}
         for name, route in endpoint.cells.items():

@@ -138,6 +138,7 @@ def _of_request(record: Record) -> Attributes:
             "gen_ai.request.max_tokens": request.max_tokens or None,
             "gen_ai.request.stream": not request.whole,
             "gen_ai.response.time_to_first_chunk": record.first_token_s if ending.streamed else None,
+            "dlb.alias": request.alias,
             "dlb.priority": request.priority.value,
             "dlb.affinity": record.stickiness and record.stickiness.value,
             **{f"dlb.timing.{name}": seconds for name, seconds in asdict(timing_of(record)).items()},

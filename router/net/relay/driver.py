@@ -20,6 +20,7 @@ from router.net.relay.held_reply import HeldReply
 from router.net.relay.intake import Upload
 from router.net.upstream import Exhausted, Reply, Unreachable, Upstream
 from router.protocol.refusal import Refusal, unavailable
+from router.protocol.renaming import with_model
 from router.protocol.routes import Route
 from router.protocol.unfit import Unfit
 
@@ -145,6 +146,8 @@ class Driver:
     async def _send(self, lease: Lease, upload: Upload) -> Action:
         """One attempt, up to its first token."""
         http, tier, exchange, kept_alive = self._http, self._tier, self.exchange, False
+        if exchange.request.alias and not exchange.request.origin:
+            upload.body = with_model(upload.body, exchange.request.model)
         upstream, target = tier.upstreams[lease.url], http.rel_url.raw_path_qs.encode(errors="replace")
         head = upstream.head(http.method.encode(), target, self._lines_for(lease), len(upload.body))
         tier.wake()

@@ -14,6 +14,7 @@ CELL = "x-dlb-cell"
 AFFINITY = "x-dlb-affinity"
 PRIORITY = "x-dlb-priority"
 TENANT = "x-dlb-tenant"
+MODEL = "x-dlb-model"
 VLLM_PRIORITY = "x-vllm-priority"
 
 # These pass between routers, or from a leaf to the agent in a server. Clients neither send nor see them.
@@ -55,7 +56,12 @@ def bearer(request: web.BaseRequest) -> str:
 
 def of_caller(request: Request) -> list[tuple[str, str]]:
     """What a client is told of how it was taken."""
-    return [(PRIORITY, request.priority), *([(TENANT, request.tenant)] if request.tenant else [])]
+    told: list[tuple[str, str]] = [(PRIORITY, request.priority)]
+    if request.tenant:
+        told.append((TENANT, request.tenant))
+    if request.alias:
+        told.append((MODEL, request.model))
+    return told
 
 
 def line(name: str, value: bytes) -> bytes:

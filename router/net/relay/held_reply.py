@@ -20,7 +20,7 @@ class HeldReply:
 
     def __init__(self, reply: Reply, request: Request, *, needs_id: bool) -> None:
         """A request that is not timed, such as one in the background, may never have a first token."""
-        self.reply = reply
+        self.reply, self._request = reply, request
         coding = reply.fields.get(b"content-encoding", b"identity").lower()
         compressed = coding in CODINGS
         is_events = reply.fields.get(b"content-type", b"").lower().startswith(b"text/event-stream")
@@ -56,6 +56,8 @@ class HeldReply:
         """Why another server might do better, if it was refused and it is not the request's fault."""
         if (status := self.status) < 400:
             return None
+        if status == 404 and self._request.follows and self._request.alias:
+            return Unfit.RESPONSE  # If no router knows which side holds it, they are asked in turn.
         return why_unfit(
             status, self.parser.error_message or self.first[:HELD_BYTES].decode(errors="replace")
         )
