@@ -9,7 +9,6 @@ from collections.abc import Coroutine, Iterable, Mapping
 from random import Random
 from time import monotonic
 from typing import Any
-from weakref import WeakKeyDictionary
 
 from aiohttp import web
 from msgspec.structs import replace
@@ -55,7 +54,7 @@ class LeafTier(Tier[LeafGossip]):
         self.sends_key = bool(secrets.server)
         self._pollers = Tasks(self._watch)
         self._watches: dict[Server, tuple[HealthWatch, Checker]] = {}
-        self._logged: WeakKeyDictionary[Server, str] = WeakKeyDictionary()  # Each one's last problem.
+        self._logged: dict[Server, str] = {}  # Each one's last problem.
 
     def withheld(self, request: Request) -> frozenset[bytes]:
         withheld = super().withheld(request)
@@ -148,19 +147,21 @@ class LeafTier(Tier[LeafGossip]):
         self._follow_core()
 
     def _follow_core(self) -> None:
-        self._keep_only(self.core.members.servers)
-        self._pollers.follow(set(self.core.members.servers.values()))
-        for server in self.core.members.servers.values():
-            self._log_change(server)
+        servers = self.core.members.servers
+        self._keep_only(servers)
+        self._pollers.follow(set(servers.values()))
+        for server in servers.values():
+            if (problem := server.problem) != self._logged.get(server):
+                self._log_change(server, problem)
 
-    def _log_change(self, server: Server) -> None:
-        problem = server.problem
-        if problem != self._logged.get(server) and (problem or server.health is Health.READY):
-            self._logged[server] = problem
-            if problem:
-                log.warning("server unusable", server=server.name, cause=problem)
-            else:
-                log.info("server ready", server=server.name)
+    def _log_change(self, server: Server, problem: str) -> None:
+        if problem:
+            log.warning("server unusable", server=server.name, cause=problem)
+        elif server.health is Health.READY:
+            log.info("server ready", server=server.name)
+        else:
+            return
+        self._logged[server] = problem
 
     async def _watch(self, server: Server) -> None:
         link = ServerLink(self.core, server, self.upstreams[server.name], self._key_line)
@@ -171,6 +172,7 @@ class LeafTier(Tier[LeafGossip]):
                     loops.create_task(loop())
         finally:
             del self._watches[server]
+            self._logged.pop(server, None)
 
     async def _close_watches(self) -> None:
         await self._pollers.close()

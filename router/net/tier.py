@@ -298,7 +298,8 @@ class Tier(ABC, Generic[G]):
             self._kept_up_at = now
             self._follow_core()
             for upstream in self.upstreams.values():
-                upstream.close_idle()
+                if upstream.idle:
+                    upstream.close_idle()
 
 
 def _no_such_response() -> Refusal:

@@ -1,6 +1,7 @@
 """How a leaf asks a server about itself. In a large cell it asks less often, to bound the cost."""
 
 from collections.abc import Mapping
+from time import monotonic
 
 from router.core.leaf.router import Leaf
 from router.core.leaf.server import Server
@@ -9,6 +10,7 @@ from router.net.pressure import patient_timeout
 from router.net.upstream import Exhausted, Reply, Unreachable, Upstream
 
 _FULL_SPEED_SERVERS = 50  # With twice as many, each is asked half as often.
+_BEAT_S = 0.2
 
 
 class ServerLink:
@@ -53,6 +55,11 @@ async def _body_of(reply: Reply) -> bytes:
 
 
 def stretched(leaf: Leaf, interval_s: float) -> float:
-    """What a large cell adds is random, so that its servers are not all asked in one instant."""
-    excess = max(len(leaf.members.servers) / _FULL_SPEED_SERVERS - 1, 0)
-    return interval_s * (1 + excess * leaf.rng.uniform(0.5, 1.5))
+    """What a large cell adds is random, so that its servers are not all asked in one instant.
+
+    It ends on a beat, since a few questions together cost much less than the same ones apart.
+    """
+    if (excess := len(leaf.members.servers) / _FULL_SPEED_SERVERS - 1) <= 0:
+        return interval_s
+    added_s = interval_s * excess * leaf.rng.uniform(0.5, 1.5)
+    return interval_s + max(added_s - (monotonic() + interval_s + added_s) % _BEAT_S, 0)
