@@ -31,7 +31,7 @@ class EmulatedEngine:
     tokenizer = WordTokenizer()
 
     def __init__(self, timing: Timing) -> None:
-        self.max_model_len = timing.max_model_len
+        self.max_model_len, self.max_num_seqs = timing.max_model_len, timing.max_num_seqs
         self.cache_tokens, self.block_tokens = timing.cache_tokens, timing.block_tokens
         self._timing = timing
         self._scheduler = Scheduler(timing)

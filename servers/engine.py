@@ -62,6 +62,7 @@ class Tokenizer(Protocol):
 class Engine(Protocol):
     name: str
     max_model_len: int
+    max_num_seqs: int
     cache_tokens: int
     block_tokens: int
 

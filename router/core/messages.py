@@ -73,6 +73,7 @@ class PoolReport(Struct, frozen=True, omit_defaults=True):
     # Only for operators to see.
     listed_servers: Count = 0  # With those that are not ready.
     outcomes: Outcomes | None = None  # At this leaf, from every origin. Only in a full report.
+    saturation: Amount | None = None
 
 
 class Sent(Struct, frozen=True, array_like=True):

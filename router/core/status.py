@@ -59,7 +59,7 @@ class PoolStatus(Struct, kw_only=True):
 
     rif: int
     servers: int
-    saturation: float  # Load over the knee. Past 1, requests queue.
+    saturation: float  # The share of its servers' capacity that is in use. Past 1, requests queue.
     error_rate: float  # The moving rate that aversion goes by. For the share that fails, see `outcomes`.
     model: LatencyModel | None
     samples: int
@@ -292,7 +292,7 @@ def _pool(report: PoolReport, error_rate: float, outcomes: Outcomes | None) -> P
     return PoolStatus(
         rif=report.rif,
         servers=report.servers,
-        saturation=report.rif / (report.servers or 1) / (estimate.model if estimate else PRIOR).knee,
+        saturation=_over_knee(report) if report.saturation is None else report.saturation,
         error_rate=error_rate,
         model=estimate.model if estimate else None,
         samples=estimate.samples if estimate else 0,
@@ -306,6 +306,11 @@ def _pool(report: PoolReport, error_rate: float, outcomes: Outcomes | None) -> P
         outcomes=outcomes,
         condition=diagnosis.condition(outcomes, report.servers, report.listed_servers),
     )
+
+
+def _over_knee(report: PoolReport) -> float:
+    """The saturation of a leaf of an earlier release, which does not report its own."""
+    return report.rif / (report.servers or 1) / (report.estimate.model if report.estimate else PRIOR).knee
 
 
 def _measured(pool: Pool) -> list[Measured]:

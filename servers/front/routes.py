@@ -31,7 +31,7 @@ _BUSY = "The engine is currently busy and cannot accept new requests. Please try
 
 class Front:
     def __init__(self, engine: Engine, settings: Settings) -> None:
-        self.ledger = Ledger()
+        self.ledger = Ledger(engine.max_num_seqs)
         self.generations: set[Generation] = set()
         self._engine = engine
         self._settings = settings

@@ -35,11 +35,12 @@ class TorchEngine:
         if self.max_model_len > model.max_positions:
             raise StartError(f"--max-model-len is over the {model.max_positions} tokens of {settings.model}")
         max_num_seqs, step_tokens, cache_bytes = _DEFAULTS[device]
+        self.max_num_seqs = settings.max_num_seqs or max_num_seqs
         given_tokens, self.block_tokens = settings.cache_tokens, BLOCK_TOKENS
         self.cache_tokens = cache_bytes // model.token_bytes if given_tokens is None else given_tokens
         self._batch = Batch(
             model,
-            settings.max_num_seqs or max_num_seqs,
+            self.max_num_seqs,
             settings.max_num_batched_tokens or step_tokens,
             self.cache_tokens,
         )

@@ -126,6 +126,8 @@ class Fleet:
         for server, hardware in zip(leaf.members.servers.values(), site.cell.each_server, strict=True):
             if isinstance(hardware, Batched) and scenario.publishes_cache_size:
                 server.cache.publish(hardware.engines * hardware.timing.cache_tokens)
+            if isinstance(hardware, Batched) and scenario.publishes_slots:
+                server.slots.published = hardware.engines * hardware.timing.max_num_seqs
             leaf.members.on_models(now, server, (Card(MODEL),))
         replicas = [*self._leaves[site].values()]
         least_s = _LEAF_POLL_S if len(replicas) == 1 else 0

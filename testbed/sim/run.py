@@ -33,8 +33,8 @@ class Simulation:
         if isinstance(routing, Baseline):
             self._client = partial(FlatFlight, FlatRouter(routing, sites), world)
         else:
-            fleet = Fleet(clock, scenario, sites, routing, Random(f"routers {seed}"))
-            self._client = partial(Flight, fleet, world)
+            self.fleet = Fleet(clock, scenario, sites, routing, Random(f"routers {seed}"))
+            self._client = partial(Flight, self.fleet, world)
         self._arrivals = enumerate(takewhile(lambda session: session.start_s < scenario.duration_s, sessions))
         self._next = next(self._arrivals, None)
 

@@ -45,6 +45,7 @@ class Scenario(Struct, frozen=True, kw_only=True):
     unstreamed: float = 0.0  # The share of requests, besides those that the workload does not stream.
     has_usage: bool = True
     publishes_cache_size: bool = True
+    publishes_slots: bool = True
     retries: bool = True
     round_interval_s: float = 0.0  # The least time between two rounds of a leaf's queue.
     events: tuple[Event, ...] = ()

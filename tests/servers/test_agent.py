@@ -34,9 +34,10 @@ def answering(status=200, body=b"hello"):
     return app
 
 
-async def call(middleware, path="/v1/completions", headers=None, root_path="", **vllm_arguments):
+async def call(middleware, path="/v1/completions", headers=None, root_path="", config=None, **vllm_arguments):
     async def vllm(scope, receive, send):
-        scope["app"] = SimpleNamespace(state=SimpleNamespace(args=SimpleNamespace(**vllm_arguments)))
+        state = SimpleNamespace(args=SimpleNamespace(**vllm_arguments), vllm_config=config)
+        scope["app"] = SimpleNamespace(state=state)
         await middleware(scope, receive, send)
 
     transport = httpx.ASGITransport(vllm, root_path=root_path)
@@ -137,6 +138,16 @@ async def test_a_fault_in_the_agent_is_logged_once_and_fails_no_request(part, mo
 async def test_one_of_several_api_processes_says_that_it_sees_only_a_part(count, whole):
     response = await call(Agent(answering()), "/dlb/probe", api_server_count=count)
     assert response.json()["whole"] is whole
+
+
+@pytest.mark.parametrize(("engines", "expected"), [(1, 256), (2, None), (None, None)])
+async def test_it_gives_the_size_of_the_batch_only_of_a_vllm_with_one_engine(engines, expected):
+    config = engines and SimpleNamespace(
+        parallel_config=SimpleNamespace(data_parallel_size=engines),
+        scheduler_config=SimpleNamespace(max_num_seqs=256),
+    )
+    response = await call(Agent(answering()), "/dlb/probe", config=config)
+    assert response.json()["max_num_seqs"] == expected
 
 
 @pytest.mark.parametrize("source", ["VLLM_API_KEY", "DLB_SERVER_API_KEY", "--api-key"])

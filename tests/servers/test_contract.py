@@ -291,6 +291,10 @@ def test_the_metrics_give_the_size_of_the_cache_and_count_preemptions(client):
     assert tokens >= 1_024 and block_tokens in (16, 32) and metric(client, "num_preemptions_total") == 0
 
 
+def test_the_agent_says_how_many_requests_run_at_once(client):
+    assert probe(client)["max_num_seqs"] == BATCH
+
+
 def test_a_full_server_queues_then_refuses_and_a_disconnect_frees_it(client):
     headers = {"x-dlb-tokens": "123", "x-dlb-keys": "never-answered"}
     with decoding(client, BATCH), client.stream("POST", COMPLETIONS, json=ENDLESS, headers=headers) as queued:

@@ -19,7 +19,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Awaitable, Callable, Iterable, Iterator, MutableMapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import islice
 from types import FrameType
 from typing import Any
@@ -57,8 +57,9 @@ log = logging.getLogger("dlb.agent")
 class Ledger:
     """A server's requests in flight, and a ring of the keys that it has answered."""
 
-    def __init__(self) -> None:
+    def __init__(self, max_num_seqs: int | None = None) -> None:
         self.boot = secrets.token_hex(8)
+        self.max_num_seqs = max_num_seqs
         self.rif = 0
         self.waiting_tokens = 0
         self.draining = False
@@ -95,6 +96,7 @@ class Ledger:
             "waiting_tokens": self.waiting_tokens,
             "draining": self.draining,
             "whole": self.whole,
+            "max_num_seqs": self.max_num_seqs,
             "cursor": self._served_ever - unseen + len(served),
             "served": [{"keys": keys, "age_s": round(now_s - at_s, 3)} for keys, at_s in served],
         }
@@ -271,6 +273,7 @@ class Agent:
         if self._probe_keys is None:
             self._probe_keys = ApiKeys(server_api_keys() + _vllm_keys(scope))
             self.ledger.whole = (_vllm_argument(scope, "api_server_count") or 1) == 1
+            self.ledger.max_num_seqs = _vllm_max_num_seqs(scope)
         if self._probe_keys.accept(_header(scope, "authorization")):
             await _reply(send, 200, self.ledger.probe(scope["query_string"].decode("latin-1")))
         else:
@@ -320,6 +323,15 @@ def _header(scope: Message, name: str) -> str | None:
 def _vllm_argument(scope: Message, name: str) -> Any:
     state = getattr(scope.get("app"), "state", None)
     return getattr(getattr(state, "args", None), name, None)
+
+
+def _vllm_max_num_seqs(scope: Message) -> int | None:
+    """From its settings, since the flag's default depends on the GPU. It holds for each engine."""
+    with suppress(AttributeError, KeyError, TypeError):
+        config = scope["app"].state.vllm_config
+        if config.parallel_config.data_parallel_size == 1:
+            return int(config.scheduler_config.max_num_seqs)
+    return None
 
 
 def _vllm_keys(scope: Message) -> list[str]:

@@ -4,12 +4,10 @@ from router.core.leaf.lease import ServerLease
 from router.core.leaf.router import Leaf
 from router.core.model.forecast import TokenRates
 from router.core.model.stats import ModelStats
-from router.core.model.step_fit import Observation
+from router.core.model.step_fit import STEPS_TO_FIRST_TOKEN, Observation
 from router.core.model.steps import overflow
 from router.core.record import Ending
 
-# A prompt waits for the step in progress to end, and then takes one of its own.
-_STEPS_TO_FIRST_TOKEN = 1.5
 _MIN_TIMED_TOKENS = 256  # With fewer, the time to a first token is mostly overhead.
 _MIN_TELLING_STEPS = 4  # A prefill must take this many for its absence to show.
 _LEAST_S = 1e-6
@@ -34,7 +32,7 @@ def learn_from_success(now: float, leaf: Leaf, lease: ServerLease, ending: Endin
             _learn_delay(lease, whole)
     if (prefill_s := _unqueued_first_token_s(lease, ending)) and prompt - hit >= _MIN_TIMED_TOKENS:
         found = lease.found
-        prefill = Observation(lease.url, prefill_s, _STEPS_TO_FIRST_TOKEN, found.rif, found.held, prompt, hit)
+        prefill = Observation(lease.url, prefill_s, STEPS_TO_FIRST_TOKEN, found.rif, found.held, prompt, hit)
         leaf.observe(lease.stats, prefill)
 
 
@@ -76,7 +74,7 @@ def _timed_hit(lease: ServerLease, ending: Ending, prompt: float) -> float | Non
     step_s, miss_s = costs.step_s(lease.found.rif, lease.found.held), costs.prefill_s * costs.work(prompt, 0)
     if miss_s < _MIN_TELLING_STEPS * step_s:
         return None
-    return prompt * min(max(1 - (first_token_s - _STEPS_TO_FIRST_TOKEN * step_s) / miss_s, 0), 1)
+    return prompt * min(max(1 - (first_token_s - STEPS_TO_FIRST_TOKEN * step_s) / miss_s, 0), 1)
 
 
 def _unqueued_first_token_s(lease: ServerLease, ending: Ending) -> float | None:

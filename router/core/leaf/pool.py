@@ -9,8 +9,9 @@ from router.core.cache.common import CommonPrefixes
 from router.core.cache.index import Index, Lookup
 from router.core.catalog import Card
 from router.core.leaf.server import Server, ServerGroup
-from router.core.load import Load
+from router.core.load import IDLE, Load
 from router.core.messages import MAX_SHARE, PoolReport
+from router.core.model.saturation import saturation
 from router.core.model.stats import ModelStats
 from router.core.priority import Priority
 from router.protocol.keys import Keys
@@ -34,6 +35,7 @@ class Pool:
         self.errors = ErrorRate()
         self.common = CommonPrefixes()
         self.memory_tokens = self.cache_tokens = 0.0  # Of its average server.
+        self._slots = 0.0  # The same, among those that have stated or shown a limit.
         self.slowness: dict[str, float] = {}  # Beside the usual server's. Empty while all are alike.
         self._reviewed_at = now
 
@@ -58,6 +60,8 @@ class Pool:
             server.slots.on_fit(steps.costs(server.name).slots, server.load.rif)
         self.memory_tokens = sum(server.memory_tokens for server in servers) / (len(servers) or 1)
         self.cache_tokens = sum(server.cache.size for server in servers) / (len(servers) or 1)
+        limits = [slots for server in servers if (slots := server.slots.published or server.slots.count)]
+        self._slots = sum(limits) / (len(limits) or 1)
         held = rif * forecast.usual.context
         usual_s = steps.pool.step_s(rif, held)
         slowness = {server.name: steps.costs(server.name).step_s(rif, held) / usual_s for server in servers}
@@ -72,9 +76,10 @@ class Pool:
         stats, servers = self.stats, len(self.group.ready)
         limits = self.limits if len(self.limits) == 1 else map(self.context_of, self.group.ready)
         context = max(limits, default=math.inf)
+        waiting = sum(load.rif for load in queued[: Priority.LOW.rank])
         return PoolReport(
             name=self.name,
-            rif=int(self.group.total.rif + sum(load.rif for load in queued[: Priority.LOW.rank])),
+            rif=int(self.group.total.rif + waiting),
             servers=servers,
             error_rate=self.errors.at(now),
             estimate=stats.estimator.estimate,
@@ -90,7 +95,13 @@ class Pool:
             context_tokens=int(context) if context < MAX_SHARE else 0,
             listed_servers=self.listed_servers,
             outcomes=self.errors.tally.outcomes(now) if full else None,
+            saturation=self._saturation(waiting),
         )
+
+    def _saturation(self, waiting: float) -> float:
+        steps, each = self.stats.steps, 1 / (len(self.group.ready) or 1)
+        load, ratio = IDLE.plus(self.group.total, each), steps.prefill_ratio.value
+        return saturation(steps.pool, ratio, self._slots, self.memory_tokens, load, waiting * each)
 
 
 def sample(servers: Sequence[Server], count: int, rng: Random) -> Sequence[Server]:

@@ -59,7 +59,7 @@ _GAUGES = {
     "queue_oldest_seconds": ((*_LABELS, "priority"), "The longest wait in this leaf's queue."),
     "clients_giving_up": ((*_LABELS, "priority"), "1 while this leaf serves the newest first."),
     "servers": (_LABELS, "Healthy servers."),
-    "saturation": (_LABELS, "Load over the latency model's knee. Past 1, requests queue."),
+    "saturation": (_LABELS, "The share of the servers' capacity that is in use. Past 1, requests queue."),
     "error_rate": (_LABELS, "The moving error rate."),
     "model_base_seconds": (_LABELS, "The latency model's latency with no queue."),
     "model_knee": (_LABELS, "The RIF for each server at which queueing begins."),

@@ -41,6 +41,7 @@ class _AgentReply(Struct):
     draining: bool
     cursor: Count
     whole: bool = True
+    max_num_seqs: Count | None = None
     served: list[_Served] = []
 
 
@@ -103,6 +104,7 @@ class Poller:
         self._boot, self._cursors[reply.boot] = reply.boot, reply.cursor
         now = monotonic()
         self._leaf.on_agent(now, self._server, reply.uptime_s, reply.draining, _readable(reply.served))
+        self._server.slots.published = reply.max_num_seqs
         if reply.whole:
             self._leaf.members.on_load(now, self._server, reply.rif, reply.waiting_tokens)
         return reply.whole

@@ -1,9 +1,11 @@
 """A leaf's watch on its servers."""
 
 from statistics import fmean
+from time import monotonic
 
 import pytest
 
+from router.core.messages import Probe
 from router.net.control.server_link import stretched
 from router.net.service import Role
 from router.protocol.gauges import Gauges, read_gauges
@@ -65,3 +67,14 @@ async def test_a_caches_size_is_read_before_the_first_request(rig):
     (server := await rig.backend()).pages["/metrics"] = metrics
     await rig.simple([server])
     await eventually(lambda: rig.leaf.tier.status().servers[server.url].cache.size_tokens == 30_000)
+
+
+async def test_a_server_whose_agent_gives_its_slots_is_saturated_when_they_are_full(rig):
+    async def agent(exchange):
+        state = {"boot": "b", "uptime_s": 9, "waiting_tokens": 0, "draining": False, "cursor": 0}
+        exchange.reply(state | {"rif": 4, "max_num_seqs": 4})
+
+    (server := await rig.backend()).pages["/dlb/probe"] = agent
+    await rig.simple([server])
+    leaf, probe = rig.leaf.tier.core, Probe(id=0, full=True)
+    await eventually(lambda: [pool.saturation for pool in leaf.report(monotonic(), probe).pools] == [1])
