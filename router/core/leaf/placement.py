@@ -101,19 +101,18 @@ class Placement:
         # Spare capacity is not left idle for the sake of a price.
         full = () if roomy and self.request.priority is Priority.LOW else sample(servers, choices, leaf.rng)
         weighed = [*dict.fromkeys([*sample(roomy, choices, leaf.rng), *full, *filter(None, [home])])]
-        regret = self._urgency * passed_s
-        options = [self._quote(s, plans.get(s, IDLE), 0 if s in roomy else regret) for s in weighed]
-        return self._cheapest(weighed, options)
+        return self._cheapest(weighed, self._quote(weighed, roomy, plans, passed_s))
 
-    def is_open(self, server: Server, headroom: Headroom) -> bool:
-        """Whether the smallest of requests would fit."""
-        return self._has_room(server, IDLE, headroom)
+    def open_among(self, servers: Sequence[Server], headroom: Headroom) -> list[Server]:
+        """Those where the smallest of requests would fit."""
+        return self._with_room(servers, headroom, IDLE)
+
+    def fitting_among(self, servers: Sequence[Server], headroom: Headroom) -> list[Server]:
+        return self._with_room(servers, headroom, None if self.lookup else self.load_at(None))
 
     def fits(self, server: Server, headroom: Headroom, rivals: int = 0) -> bool:
         """Once so many others like it have gone there."""
-        if not (server.load.rif or rivals):
-            return True
-        return self._has_room(server, self.load_at(server), headroom, rivals)
+        return not (server.load.rif or rivals) or bool(self._with_room([server], headroom, None, rivals))
 
     def load_at(self, server: Server | None) -> Load:
         """What it would add to a server, or else to its home."""
@@ -128,13 +127,21 @@ class Placement:
     def _urgency(self) -> float:
         return self._leaf.settings.objective_for(self.request.model).urgency
 
-    def _has_room(self, server: Server, own: Load, headroom: Headroom, rivals: int = 0) -> bool:
-        load = server.expected(self.job, len(self._leaf.replicas))
-        if server.has_outside_load and self.request.priority is not Priority.LOW:
-            load = load.plus(server.outside, -1)  # That waits for nobody, so it would take all the room.
-        if rivals:
-            load = load.plus(own, rivals)
-        return has_room(server, self.pool.stats.steps.costs(server.name), load, own, headroom)
+    def _with_room(
+        self, servers: Sequence[Server], headroom: Headroom, same: Load | None, rivals: int = 0
+    ) -> list[Server]:
+        """`same` is what the request would add, if that is the same at every server."""
+        job, leaves, costs, found = self.job, len(self._leaf.replicas), self.pool.stats.steps.costs, []
+        is_low = self.request.priority is Priority.LOW
+        for server in servers:
+            load, own = server.expected(job, leaves), same or self.load_at(server)
+            if server.has_outside_load and not is_low:
+                load = load.plus(server.outside, -1)  # That waits for nobody, so it would take all the room.
+            if rivals:
+                load = load.plus(own, rivals)
+            if has_room(server, costs(server.name), load, own, headroom):
+                found.append(server)
+        return found
 
     def _cheapest(self, servers: Sequence[Server], options: list[Option]) -> Server:
         self.choice = Choice.among(Rule.PRICE, options)
@@ -144,16 +151,28 @@ class Placement:
         self.choice = Choice.among(rule, [Option(server.name, server.load.rif) for server in servers])
         return chosen
 
-    def _quote(self, server: Server, planned: Load, regret: float) -> Option:
-        reuse = self.lookup.reuse(server.cache) if self.lookup else COLD
-        load = server.expected(self.job, len(self._leaf.replicas)).plus(planned)
-        if not load.rif:  # To spare the caches is no reason to wait beside an idle server.
-            reuse = Reuse(reuse.cached)
-        costs = self.pool.stats.steps.costs(server.name)
-        # The step costs may not show the wait for a slot, since the leaf keeps requests from meeting it.
-        slot_s = server.slots.wait(load.rif) * self.pool.stats.forecast.usual.output * costs.base_s
-        price_s = price(costs, load, server.memory_tokens, self.job, reuse, self._urgency)
-        return Option(server.name, server.load.rif, price_s + self._urgency * slot_s + regret, reuse.cached)
+    def _quote(
+        self,
+        servers: Sequence[Server],
+        roomy: Sequence[Server],
+        plans: Mapping[Server, Load],
+        passed_s: float,
+    ) -> list[Option]:
+        job, lookup, stats, urgency = self.job, self.lookup, self.pool.stats, self._urgency
+        leaves, usual_output, options = len(self._leaf.replicas), stats.forecast.usual.output, []
+        for server in servers:
+            reuse = lookup.reuse(server.cache) if lookup else COLD
+            load, costs = server.expected(job, leaves), stats.steps.costs(server.name)
+            if server in plans:
+                load = load.plus(plans[server])
+            if not load.rif:  # To spare the caches is no reason to wait beside an idle server.
+                reuse = Reuse(reuse.cached)
+            # The step costs may not show the wait for a slot, since the leaf keeps requests from meeting it.
+            slot_s = server.slots.wait(load.rif) * usual_output * costs.base_s
+            price_s = price(costs, load, server.memory_tokens, job, reuse, urgency) + urgency * slot_s
+            regret = 0 if server in roomy else urgency * passed_s
+            options.append(Option(server.name, server.load.rif, price_s + regret, reuse.cached))
+        return options
 
     def _home_among(self, candidates: Sequence[Server]) -> Server | None:
         mirror, group = self.lookup.home if self.lookup else None, self.pool.group

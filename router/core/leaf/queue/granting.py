@@ -33,7 +33,19 @@ class _Outlook:
         self.group = group = claimant.pool.group
         self.servers = sample(group.aversion.sift(claimant.candidates(), rng), _MOST_SERVERS, rng)
         self.first_rank, self.quiet = waiting.first_rank(group), waiting.quiet_callers(group)
-        self.roomy: dict[room.Headroom, list[Server]] = {}  # Until the next request has had its turn.
+        self._roomy: dict[room.Headroom, list[Server]] = {}
+
+    def roomy(self, claimant: Claimant, headroom: room.Headroom, taken: Collection[Server]) -> list[Server]:
+        if headroom not in self._roomy:
+            self._roomy[headroom] = claimant.open_among([s for s in self.servers if s not in taken], headroom)
+        return self._roomy[headroom]
+
+    def on_taken(self, server: Server) -> None:
+        """Most turns end so, and change nothing else, so no server need be looked at again."""
+        self._roomy = {key: [s for s in roomy if s is not server] for key, roomy in self._roomy.items()}
+
+    def on_sent(self) -> None:
+        self._roomy.clear()
 
 
 class _Line:
@@ -61,15 +73,9 @@ class _Line:
         """The servers that have any for it, and what it must leave free there."""
         is_quiet = self._is_first and self._shares.is_quiet(self.lane.key.tenant)
         headroom = room.NONE if is_quiet else self._when_busy
-        if headroom is room.CONSIDERATE and len(self._roomy(headroom, taken)) == 1:
+        if headroom is room.CONSIDERATE and len(self.outlook.roomy(self._claimant, headroom, taken)) == 1:
             headroom = headroom._replace(slots=1)  # The cell's last slot is kept for the quiet.
-        return self._roomy(headroom, taken), headroom
-
-    def _roomy(self, headroom: room.Headroom, taken: Collection[Server]) -> list[Server]:
-        servers, known = self.outlook.servers, self.outlook.roomy
-        if headroom not in known:
-            known[headroom] = [s for s in servers if s not in taken and self._claimant.is_open(s, headroom)]
-        return known[headroom]
+        return self.outlook.roomy(self._claimant, headroom, taken), headroom
 
 
 class Round:
@@ -98,8 +104,6 @@ class Round:
             line = min(lines, key=attrgetter("precedence"))
             if not (self._take_turn(line) and self._advance(line)):
                 lines.remove(line)
-            for outlook in self._outlooks.values():
-                outlook.roomy.clear()
 
     def _has_openings(self, lines: list[_Line]) -> bool:
         return any(line.openings(self._plans)[0] for line in lines)
@@ -109,9 +113,9 @@ class Round:
         now, ticket, plans = self._now, line.next, self._plans
         assert ticket
         claimant, (roomy, headroom) = ticket.claimant, line.openings(plans)
-        fitting = [each for each in roomy if claimant.fits(each, headroom)]
+        fitting = claimant.fitting_among(roomy, headroom)
         server = claimant.prefer(line.outlook.servers, fitting, plans, now - (ticket.passed_up_at or now))
-        if server not in plans and claimant.fits(server, headroom) and roomy:
+        if roomy and server not in plans and (server in fitting or claimant.fits(server, headroom)):
             rivals = self._waiting.leaves_ahead(
                 now, line.lane, line.outlook.group, by_far=self._is_first_to_know
             )
@@ -122,12 +126,16 @@ class Round:
             ):
                 line.lane.deferred_at = None
                 self._waiting.send(now, ticket, server)
+                for outlook in self._outlooks.values():
+                    outlook.on_sent()
                 return True
             roomy = []  # It is left for other leaves.
         elif fitting and server not in fitting:
             ticket.passed_up_at = ticket.passed_up_at or now
         plans[server] = plans.get(server, IDLE).plus(claimant.load_at(server))
         self._passing.add(ticket)
+        for outlook in self._outlooks.values():
+            outlook.on_taken(server)
         return any(each not in plans for each in roomy)
 
     def _has_deferred(self, lane: Lane) -> bool:
@@ -135,8 +143,10 @@ class Round:
         return self._now - lane.deferred_at >= _COURTESY_S
 
     def _advance(self, line: _Line) -> Ticket | None:
-        has_idle = any(not server.load.rif and server not in self._plans for server in line.outlook.servers)
         deadline = self._waiting.deadline(self._now, line.lane.key)
+        has_idle = bool(deadline) and any(
+            not s.load.rif and s not in self._plans for s in line.outlook.servers
+        )
         tickets = line.lane.in_order(self._now, deadline, has_idle_server=has_idle)
         line.next = next((ticket for ticket in tickets if ticket not in self._passing), None)
         return line.next
