@@ -1,5 +1,8 @@
+import gc
 import os
+import sys
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
@@ -11,3 +14,28 @@ os.environ.update(DO_NOT_TRACK="1", HF_HUB_DISABLE_TELEMETRY="1", VLLM_NO_USAGE_
 # A developer's own secrets must not change what the tests start.
 for name in ("DLB_API_KEYS", "DLB_FLEET_SECRET", "DLB_SERVER_API_KEY", "DLB_ADMIN_KEY", "DLB_TLS_CA"):
     os.environ.pop(name, None)
+
+# The tests start hundreds of processes, each of which would compile our modules again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+sys.dont_write_bytecode = False
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # As `dlb` sets it.
+
+_CERTIFICATES = os.environ.get("SSL_CERT_FILE")
+_MAY_DOWNLOAD = {"k8s", "release", "torch", "vllm"}
+
+
+def pytest_collection_finish():
+    """The modules' objects live for ever, and simulations make few cycles, so looking for any is a waste."""
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """A fifth of a router's start goes on reading the system's certificates, which only a download needs."""
+    if _MAY_DOWNLOAD.isdisjoint(mark.name for mark in item.iter_markers()):
+        os.environ["SSL_CERT_FILE"] = ""
+    elif _CERTIFICATES is None:
+        os.environ.pop("SSL_CERT_FILE", None)
+    else:
+        os.environ["SSL_CERT_FILE"] = _CERTIFICATES

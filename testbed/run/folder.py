@@ -15,7 +15,6 @@ from loadgen.records import (
     write_whole,
 )
 from testbed.errors import UserError, user_errors
-from testbed.run.page import render_page
 from testbed.run.reader import read_requests, read_run, read_timeline
 from testbed.run.readings import TIMELINE_FILE
 from testbed.run.summary import Summary, summarize
@@ -50,6 +49,8 @@ def write_report(
 
     Any `objectives` stand in for the run's own, which stay in `run.json`.
     """
+    from testbed.run.page import render_page  # Loading matplotlib would double every command's start.
+
     run = read_run(folder)
     run.stopped_by = stopped_by or run.stopped_by
     requests = read_requests(folder, unfinished=run.duration_s is None)
