@@ -27,7 +27,7 @@ from msgspec import Struct
 
 from router.core.dispatch import Dispatch
 from router.core.lease import Lease
-from router.core.record import Attempt, Ending, Fault, Outcome, Record, Stickiness, Waits
+from router.core.record import Attempt, Ending, Fault, Outcome, Record, Stickiness, Waits, wasted_s
 from router.protocol.refusal import Refusal, unavailable
 from router.protocol.unfit import Unfit
 
@@ -101,7 +101,7 @@ class Exchange:
         self.stickiness: Stickiness | None = None
         self._lease: Lease | None = None
         self._tried: tuple[Attempt, ...] = ()  # Those that have ended.
-        self._received_s = self._retry_s = 0.0
+        self._received_s = 0.0
         self._leaf_waits: Waits | None = None
         self._first_token_s: float | None = None
         self._has_reply = False  # A server's own failure says more than a refusal of ours could.
@@ -220,9 +220,10 @@ class Exchange:
 
     def waits(self, now: float) -> Waits:
         """So far, with those at the leaf that answered."""
+        retry_s = wasted_s(self._tried)
         if leaf := self._leaf_waits:
-            return Waits(leaf.queue_s, self._retry_s + leaf.retry_s, now - self._arrived_at, leaf.network_s)
-        return Waits(self._dispatch.queued_s, self._retry_s, now - self._arrived_at)
+            return Waits(leaf.queue_s, retry_s + leaf.retry_s, now - self._arrived_at, leaf.network_s)
+        return Waits(self._dispatch.queued_s, retry_s, now - self._arrived_at)
 
     def record(self, now: float, ending: Ending | None = None) -> Record:
         return Record(
@@ -248,7 +249,6 @@ class Exchange:
         if self._is_on_credit and self._owes_budget:
             self._router.budget.charge()
         self._release(now, fault, status, cause)
-        self._retry_s += self._tried[-1].took_s
         return self._try(now)
 
     def _try(self, now: float) -> Action:

@@ -150,6 +150,11 @@ class Attempt(Struct, frozen=True, gc=False):
         return self.ended_s - self.sent_s
 
 
+def wasted_s(tried: tuple[Attempt, ...]) -> float:
+    """Spent in the attempts that came to nothing."""
+    return sum([attempt.took_s for attempt in tried if attempt.fault]) if tried else 0.0
+
+
 class Record(Struct, frozen=True, gc=False):
     id: str
     ending: Ending | None = None  # None while it is under way.
@@ -166,5 +171,4 @@ class Record(Struct, frozen=True, gc=False):
 
     @property
     def retry_s(self) -> float:
-        """Spent in this router's attempts that came to nothing."""
-        return sum([attempt.took_s for attempt in self.tried if attempt.fault])
+        return wasted_s(self.tried)
