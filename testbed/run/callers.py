@@ -21,7 +21,7 @@ def by_priority(plan: LoadPlan, requests: Requests) -> dict[str, Rows]:
     """The highest first."""
     # With tenants, a client that asks for nothing gets its tenant's priority, which only a reply shows.
     usual = "" if requests.tenant.where().any() else Priority.NORMAL.value
-    asked = {part: _asked_priority(client) or usual for part, client in _clients(plan, requests).items()}
+    asked = {part: str(asked_priority(client) or usual) for part, client in _clients(plan, requests).items()}
     groups = _grouped(requests.priority, requests.workload, asked.__getitem__)
     return dict(sorted(groups.items(), key=lambda item: _RANKS.get(item[0], len(_RANKS))))
 
@@ -46,7 +46,8 @@ def _clients(plan: LoadPlan, requests: Requests) -> dict[str, ClientSettings]:
     return {part: plan.client(part) if is_known else ClientSettings() for part in requests.workload.names}
 
 
-def _asked_priority(client: ClientSettings) -> str:
+def asked_priority(client: ClientSettings) -> Priority | None:
+    """As a router reads it: the header comes before the service tier."""
     if named := client.headers.get("x-dlb-priority", "").strip().lower():
-        return named if named in _RANKS else ""
-    return str(SERVICE_TIERS.get(client.service_tier or "", ""))
+        return Priority(named) if named in _RANKS else None
+    return SERVICE_TIERS.get(client.service_tier or "")

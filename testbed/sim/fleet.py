@@ -17,10 +17,10 @@ from router.core.leaf.router import Leaf
 from router.core.messages import Gossip, PoolReport, Probe, Report
 from router.core.model.latency import LatencyModel
 from router.core.model.steps import StepCosts
-from router.core.priority import SERVICE_TIERS
 from router.core.root.router import Destination, Root
 from router.core.router import Router
 from router.core.settings import Settings
+from testbed.run.callers import asked_priority
 from testbed.sim.clock import Clock
 from testbed.sim.engines import Batched
 from testbed.sim.scenario import Scenario
@@ -111,8 +111,7 @@ class Fleet:
             }
         self.affinity = settings.affinity_for(MODEL)
         plan = scenario.plan
-        tiers = {part: plan.client(part).service_tier or "" for part in plan.parts} if plan else {}
-        self.priorities = {part: SERVICE_TIERS[tier] for part, tier in tiers.items() if tier in SERVICE_TIERS}
+        self.priorities = {part: asked_priority(plan.client(part)) for part in plan.parts} if plan else {}
         self.next_root = {site: itertools.cycle(roots).__next__ for site, roots in self._roots.items()}
         self.links: dict[Root, dict[str, Link]] = {}  # By the leaf's address.
         for site in sites:

@@ -24,7 +24,7 @@ class Flight(Client):
     def __init__(self, fleet: Fleet, world: World, session: Session, serial: int) -> None:
         super().__init__(world, session, serial)
         self._fleet, self._root = fleet, fleet.next_root[self._origin]()
-        self._priority = fleet.priorities.get(session.workload, Priority.NORMAL)
+        self._priority = fleet.priorities.get(session.workload) or Priority.NORMAL
 
     def _send(self, now: float) -> None:
         scenario = self._world.scenario
@@ -35,7 +35,6 @@ class Flight(Client):
             max_tokens=scenario.max_tokens or (self.output_tokens if scenario.sends_max_tokens else 0),
             whole=not self._streamed,
             priority=self._priority,
-            tenant=self._session.workload if self._session.workload in self._root.settings.tenants else "",
             attempts=MAX_ATTEMPTS if scenario.retries else 1,
         )
         self._at_root = Exchange(now, CellDispatch(now, self._root, request))

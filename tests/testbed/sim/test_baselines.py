@@ -97,3 +97,14 @@ def test_every_setup_runs_under_dlb_and_each_baseline(name, tmp_path):
     assert len(scenario.cells) == (3 if name.endswith("-3-cells") else 1)
     results = [simulate(scenario, sample.case.contenders[each]) for each in ("auto", *Baseline)]
     assert all(result.mean_s > 0 and not result.errors for result in results)
+
+
+def test_a_priority_counts_the_same_in_its_header_as_in_the_service_tier():
+    def result(**batch):
+        spec = setups.testbed_of("flood")
+        load = replace(spec.load, duration_s=12, clients={"flood-batch": ClientSettings(**batch)})
+        case = case_of(replace(spec, load=load))
+        return simulate(case.scenario, case.contenders["auto"])
+
+    low = result(service_tier="priority", headers={"X-DLB-Priority": "Low"})
+    assert low == result(service_tier="flex") != result(service_tier="priority")
