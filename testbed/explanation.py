@@ -9,10 +9,10 @@ from rich.table import Table
 from rich.text import Text
 from rich.tree import Tree
 
-from loadgen.text import printable
 from router.core.explain.explanation import Alternative, Brief, Explanation, Slowest, Step, Timing
-from router.core.explain.findings import duration
+from router.core.formatting import duration
 from router.core.record import Rule
+from testbed.terminal import plain
 
 _BAR_WIDTH = 30
 _PARTS = {
@@ -38,20 +38,20 @@ def render_explanation(told: Explanation) -> RenderableType:
     facts = told.model, told.tenant and f"tenant {told.tenant}", told.priority and f"{told.priority} priority"
     arrival = f"arrived at {told.origin} {told.age_s:.0f} s ago"
     return Group(
-        _text(f"{told.id}: {', '.join([*filter(None, facts), arrival])}", "dim"),
-        _text(told.summary, "bold"),
-        *map(_text, told.findings),
+        plain(f"{told.id}: {', '.join([*filter(None, facts), arrival])}", "dim"),
+        plain(told.summary, "bold"),
+        *map(plain, told.findings),
         *_timing(told),
         *_tokens(told),
         *_attempts(told),
-        *(_text(note, "yellow") for note in told.notes),
+        *(plain(note, "yellow") for note in told.notes),
     )
 
 
 def render_slowest(slowest: Slowest) -> RenderableType:
     window = f"the last {slowest.window_s / 60:g} minutes"
     if not slowest.by_latency:
-        return _text(f"No request has ended here in {window}.")
+        return plain(f"No request has ended here in {window}.")
     lists = {"latency": slowest.by_latency, "first token": slowest.by_first_token}
     return Group(*(_briefs(f"The slowest of {window}, by {by}", some) for by, some in lists.items() if some))
 
@@ -66,7 +66,7 @@ def _briefs(title: str, briefs: list[Brief]) -> Table:
         if mostly == "prefill":  # It takes the leaf's record to tell these apart.
             mostly = "prefill, or waiting for it"
         cells = each.id, each.model, each.cell, each.outcome, duration(each.latency_s), first_token, mostly
-        table.add_row(*map(_text, cells), f"{each.age_s:.0f} s")
+        table.add_row(*map(plain, cells), f"{each.age_s:.0f} s")
     return table
 
 
@@ -94,7 +94,7 @@ def _tokens(told: Explanation) -> Iterator[Text]:
         "written": told.output_tokens,
     }
     if known := [f"{count:,} {name}" for name, count in counts.items() if count is not None]:
-        yield _text(
+        yield plain(
             f"Tokens: {', '.join(known)}." + (f" Affinity: {told.affinity}." if told.affinity else "")
         )
 
@@ -112,12 +112,12 @@ def _add_steps(tree: Tree, steps: list[Step]) -> None:
             place = f"Cell {step.cell} ({step.url}, a round trip of {duration(step.rtt_s)})"
         times = f"sent at {duration(step.start_s)}, for {duration(step.duration_s)}"
         lines: list[RenderableType] = [
-            _text(f"{place} {step.result}: {times}", "red" if step.failed else "bold")
+            plain(f"{place} {step.result}: {times}", "red" if step.failed else "bold")
         ]
         if len(step.alternatives) > 1:
-            lines += [_text(f"{_RULES.get(step.rule, step.rule)}:"), _alternatives(step.alternatives)]
+            lines += [plain(f"{_RULES.get(step.rule, step.rule)}:"), _alternatives(step.alternatives)]
         else:
-            lines.append(_text(f"{_RULES[Rule.ONLY]}."))
+            lines.append(plain(f"{_RULES[Rule.ONLY]}."))
         _add_steps(tree.add(Group(*lines)), step.attempts or [])
 
 
@@ -128,9 +128,5 @@ def _alternatives(alternatives: list[Alternative]) -> Table:
     for each in alternatives:
         price = "" if each.price_s is None else duration(each.price_s)
         cached = "" if each.cached_share is None else f"{each.cached_share:.0%}"
-        table.add_row(">" if each.chosen else "", _text(each.name), price, f"{each.rif:g}", cached)
+        table.add_row(">" if each.chosen else "", plain(each.name), price, f"{each.rif:g}", cached)
     return table
-
-
-def _text(text: str, style: str = "") -> Text:
-    return Text(printable(text), style)

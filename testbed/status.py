@@ -7,8 +7,8 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from router.core.diagnosis import DEGRADED, FAILING, READY, WAS_FAILING, percent, trouble_of, why
-from router.core.explain.findings import duration
+from router.core.diagnosis import DEGRADED, FAILING, READY, WAS_FAILING, trouble_of, why
+from router.core.formatting import duration, percent
 from router.core.policy import Cost
 from router.core.status import EndpointStatus, OverrideStatus, PoolStatus, RouteStatus, Status
 from router.core.tally import Outcomes

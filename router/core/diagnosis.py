@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from router.core.explain.findings import duration
+from router.core.formatting import duration, percent
 from router.core.policy import Cost, Policy
 from router.core.tally import Outcomes
 
@@ -90,11 +90,6 @@ def trouble_of(name: str, pool: "PoolStatus") -> str:
         )
     verdict = "was failing when last tried" if pool.condition == WAS_FAILING else f"is {pool.condition}"
     return f"{name} {verdict}: {', and '.join(causes)}." if causes else ""
-
-
-def percent(share: float) -> str:
-    """Only none is 0%, and only all is 100%."""
-    return "<1%" if 0 < share < 0.01 else ">99%" if 0.99 < share < 1 else f"{share:.0%}"
 
 
 def _diversion(endpoint: "EndpointStatus", route: "RouteStatus") -> str:

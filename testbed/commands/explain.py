@@ -5,16 +5,15 @@ from urllib.parse import quote
 
 import msgspec
 import typer
-from rich.console import Console
 
 from router.core.explain.explanation import Explanation, Slowest
 from testbed.commands._operator import RouterUrl, TlsCa, TlsCert, TlsKey, connect
 from testbed.errors import RunError, UserError
 from testbed.explanation import render_explanation, render_slowest
 from testbed.router_client import RouterError
+from testbed.terminal import Terminal
 
 _TIMEOUT_S = 45  # A router may wait for several others in turn.
-_PIPE_WIDTH = 160
 
 
 def command(
@@ -53,5 +52,4 @@ def command(
     if as_json:
         sys.stdout.buffer.write(msgspec.json.format(page) + b"\n")
     else:
-        console = Console()
-        (console if console.is_terminal else Console(width=_PIPE_WIDTH)).print(view)
+        Terminal().print(view)

@@ -6,14 +6,12 @@ from typing import Annotated
 import msgspec
 import typer
 from rich import box
-from rich.console import Console
 from rich.table import Table
-from rich.text import Text
 
-from loadgen.text import printable
 from router.config.document import ConfigError
 from testbed.errors import user_errors
 from testbed.hardware.profile import Profile, load_profile, shipped_names
+from testbed.terminal import Terminal
 
 _HEADINGS = ("KV tokens", "Step, ms", "Prefill, tokens/s", "Mean error", "Worst")
 
@@ -52,7 +50,7 @@ def _print_table(profiles: dict[str, Profile]) -> None:
             f"{round(1 / timing.prompt_token_s, -2):,.0f}",
         )
         table.add_row(name, *figures, *((f"{error.mean:.1%}", f"{error.worst:.1%}") if error else ()))
-    console = Console()
-    console.print(table)
+    terminal = Terminal()
+    terminal.print(table)
     for source in dict.fromkeys(profile.source for profile in profiles.values()):
-        console.print(Text(printable(source)), soft_wrap=True)
+        terminal.say(source)

@@ -10,6 +10,7 @@ from loadgen.records import pretty_json
 from loadgen.tables.rows import skipped_note
 from testbed.migration.effect import Analysis, analyse
 from testbed.migration.panel import read_panel
+from testbed.run.formatting import counted
 
 
 def command(
@@ -37,6 +38,6 @@ def _described(analysis: Analysis) -> str:
         elasticity = "unknown" if effect.demand_elasticity is None else f"{effect.demand_elasticity:.3f}"
         verdict = "   the change is within noise" if effect.within_noise else ""
         lines.append(f"{statistic:8}{effect.change:>+8.1%}   {interval:21}{elasticity}{verdict}")
-    endpoints = f"{analysis.endpoints:,} endpoint{'s' * (analysis.endpoints > 1)}"
+    endpoints = counted(analysis.endpoints, "endpoint")
     lines.append(f"{analysis.rows:,} rows of {endpoints}. Errors are clustered by {analysis.clustered_by}.")
     return "\n".join(lines)

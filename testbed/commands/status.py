@@ -5,7 +5,6 @@ from typing import Annotated
 
 import msgspec
 import typer
-from rich.console import Console
 from rich.live import Live
 
 from router.core.status import Status
@@ -13,6 +12,7 @@ from testbed.commands._operator import RouterUrl, TlsCa, TlsCert, TlsKey, connec
 from testbed.errors import UserError
 from testbed.router_client import RouterClient, RouterError
 from testbed.status import render
+from testbed.terminal import Terminal
 
 _REFRESH_S = 0.5
 _TIMEOUT_S = 5
@@ -34,13 +34,13 @@ def command(
     """
     router, client = connect(url, _TIMEOUT_S, tls_ca, tls_cert, tls_key)
     status, page = _fetch(client, router)
-    console = Console()
+    terminal = Terminal()
     if as_json:
         sys.stdout.buffer.write(msgspec.json.format(page) + b"\n")
-    elif once or not console.is_terminal:
-        (console if console.is_terminal else Console(width=160)).print(render(status))
+    elif once or not terminal.is_terminal:
+        terminal.print(render(status))
     else:
-        with Live(render(status), console=console, auto_refresh=False) as live:
+        with Live(render(status), console=terminal, auto_refresh=False) as live:
             while True:
                 time.sleep(_REFRESH_S)
                 live.update(render(_fetch(client, router)[0]), refresh=True)

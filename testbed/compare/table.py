@@ -1,40 +1,34 @@
 """A comparison, for the terminal."""
 
-import io
 import sys
 
 from rich import box
-from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
 from loadgen.records import pretty_json
-from loadgen.text import printable
 from testbed.compare import formatting
 from testbed.compare.answer import tail
 from testbed.compare.figures import metrics_of
 from testbed.compare.objectives import reached
 from testbed.compare.record import Comparison
-from testbed.run.table import PIPE_WIDTH
+from testbed.terminal import Terminal, plain
 
 
 def print_comparison(comparison: Comparison, *, as_json: bool = False) -> None:
     if as_json:
         sys.stdout.buffer.write(pretty_json(comparison))
         return
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")
-    console = Console(width=None if sys.stdout.isatty() else PIPE_WIDTH)
-    results = comparison.results
-    console.print(_text(f"{results.answer} {tail(results)}".strip(), "bold"), soft_wrap=True)
-    console.print(_text(formatting.subject(comparison), "dim"), soft_wrap=True)
+    terminal, results = Terminal(), comparison.results
+    terminal.say(f"{results.answer} {tail(results)}".strip(), "bold")
+    terminal.say(formatting.subject(comparison), "dim")
     if results.policies:
-        console.print(_estimates(comparison))
+        terminal.print(_estimates(comparison))
     if results.best and len(results.policies) > 1:
-        console.print(_changes(comparison, results.best))
+        terminal.print(_changes(comparison, results.best))
     notes = [f"Warning: {warning}" for warning in results.warnings]
     for note in notes + [formatting.EMULATED] * comparison.emulated:
-        console.print(_text(note, "yellow"), soft_wrap=True)
+        terminal.say(note, "yellow")
 
 
 def _estimates(comparison: Comparison) -> Table:
@@ -74,13 +68,9 @@ def _changes(comparison: Comparison, best: str) -> Table:
 def _table(corner: str, policies: list[str]) -> Table:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for heading in corner, *policies:
-        table.add_column(_text(heading), overflow="fold")
+        table.add_column(plain(heading), overflow="fold")
     return table
 
 
 def _cell(value: str, interval: str, verdict: str = "") -> Text:
     return Text.assemble(value, (f" ({interval})" if interval else "", "dim"), (verdict, "yellow"))
-
-
-def _text(line: str, style: str = "") -> Text:
-    return Text(printable(line), style)

@@ -10,12 +10,7 @@ from router.core.priority import Priority
 from router.core.settings import QueueSettings, Tenant
 from router.core.sides import shares
 from testbed.fleet.spec import CellSpec, Engine, TestbedSpec
-
-_PLURALS = {"leaf": "leaves"}
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number} {noun if number == 1 else _PLURALS.get(noun, f'{noun}s')}"
+from testbed.run.formatting import counted
 
 
 def describe_fleet(fleet: Fleet) -> Iterator[str]:

@@ -20,7 +20,7 @@ from router.config.secrets import Secrets
 from router.core.policy import Policy
 from servers.gpus import why_no_gpu
 from testbed.errors import RunError, UserError, user_errors
-from testbed.fleet.describe import counted, describe_testbed
+from testbed.fleet.describe import describe_testbed
 from testbed.fleet.kinds import is_testbed_file
 from testbed.fleet.layout import ServerPlan, default_testbed, model_of, plan_servers
 from testbed.fleet.local import LocalFleet, local_fleet
@@ -32,6 +32,7 @@ from testbed.hardware.profile import load_profile, resolved
 from testbed.preflight.fleet import Preflight
 from testbed.preflight.model import download
 from testbed.run.folder import new_folder
+from testbed.run.formatting import counted
 
 
 @dataclass(frozen=True)

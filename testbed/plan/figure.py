@@ -2,16 +2,14 @@
 
 from pathlib import Path
 
-import matplotlib as mpl
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from testbed.plan.answer import Answer, Fleet
 from testbed.plan.table import LABELS
 from testbed.run.formatting import counted
-from testbed.run.plots import FAILED, NEUTRAL, PALETTE, STYLE
+from testbed.run.plots import FAILED, NEUTRAL, PALETTE, new_figure
 
 _COLOURS = {"dlb": PALETTE[0], "rust_routers": PALETTE[1]}
 _PANEL = (6.5, 2.4)
@@ -19,9 +17,8 @@ _MOST_TIMES_THE_LIMIT = 4  # An overloaded fleet's times would flatten all the r
 
 
 def draw(path: Path, answer: Answer) -> None:
-    with mpl.rc_context(STYLE):
-        rows = len(answer.objectives)
-        figure = Figure(figsize=(_PANEL[0], 1 + rows * _PANEL[1]), layout="constrained")
+    rows = len(answer.objectives)
+    with new_figure((_PANEL[0], 1 + rows * _PANEL[1]), layout="constrained") as figure:
         figure.suptitle(f"{counted(answer.servers or 0, 'server')} for these objectives (simulated)")
         panels = figure.subplots(rows, sharex=True, squeeze=False)[:, 0]
         for (name, attainment), axes in zip(answer.objectives.items(), panels, strict=True):

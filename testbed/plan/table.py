@@ -4,37 +4,29 @@ from collections.abc import Iterator, Sequence
 from pathlib import PurePath
 
 from rich import box
-from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from loadgen.text import printable
 from testbed.plan.answer import Answer, Fleet, RunFigures, RustRouters
 from testbed.plan.loads import Kind
-from testbed.run.formatting import counted, duration, percent
-from testbed.run.table import PIPE_WIDTH
+from testbed.run.formatting import counted, duration, duration_beside, percent
 from testbed.slo import Attainment
+from testbed.terminal import Terminal
 
 LABELS = {"dlb": "DLB", "rust_routers": "Rust routers' rule"}
 
 
 def print_answer(answer: Answer) -> None:
-    console = Console()
-    if not console.is_terminal:
-        console.width = PIPE_WIDTH
-
-    def say(line: str, style: str = "") -> None:
-        console.print(Text(printable(line), style), soft_wrap=True)
-
-    say(answer.reason or headline(answer), "bold")
+    terminal = Terminal()
+    terminal.say(answer.reason or _headline(answer), "bold")
     if answer.met:
-        console.print(_runs_table(answer))
-        console.print(_sizes_table(answer))
+        terminal.print(_runs_table(answer))
+        terminal.print(_sizes_table(answer))
     for line in _notes(answer):
-        say(line)
+        terminal.say(line)
 
 
-def headline(answer: Answer) -> str:
+def _headline(answer: Answer) -> str:
     loss = ", with any one cell lost" if answer.survives_cell_loss else ""
     return f"{size(answer)} {'meets' if answer.servers == 1 else 'meet'} the objectives{loss}, in simulation."
 
@@ -94,7 +86,9 @@ def _table(words: Sequence[str], figures: Sequence[str], first: str) -> Table:
 
 
 def _reached(attainment: Attainment) -> str:
-    return "failures" if attainment.reached_s is None else duration(attainment.reached_s)
+    if attainment.reached_s is None:
+        return "failures"
+    return duration_beside(attainment.reached_s, attainment.limit_s)
 
 
 def _notes(answer: Answer) -> Iterator[str]:

@@ -11,7 +11,6 @@ from msgspec.structs import replace
 from servers.gpus import Gpu
 from servers.vllm import find_vllm, flag_values
 from testbed.errors import UserError
-from testbed.fleet.describe import counted
 from testbed.fleet.layout import GPU_MEMORY_SHARE, ServerPlan, plan_servers, two_cells, usable_share
 from testbed.fleet.machine import Machine
 from testbed.fleet.spec import CellSpec, Engine, TestbedSpec
@@ -20,6 +19,7 @@ from testbed.preflight.disk import Download, check_disk
 from testbed.preflight.driver import check_driver
 from testbed.preflight.memory import Claim, can_estimate, check_memory, need_of, splits_over
 from testbed.preflight.model import TORCH_FORMATS, VLLM_FORMATS, Model, look_up
+from testbed.run.formatting import counted
 
 VLLM_BYTES = 12 * 2**30  # With torch, CUDA's libraries and its kernels. An allowance, not a measurement.
 

@@ -1,34 +1,22 @@
 """A run's report: one page that needs no other file, no script and no network."""
 
-import jinja2
-
 from loadgen.client_settings import ClientSettings
 from loadgen.records import Run
-from testbed.run import formatting, plots
+from testbed.run import formatting, plots, sentences
 from testbed.run.columns import Requests
 from testbed.run.over_time import OverTime
 from testbed.run.readings import Timeline
 from testbed.run.summary import Summary
+from testbed.run.templating import template
 
 
 def render_page(run: Run, summary: Summary, requests: Requests, timeline: Timeline) -> str:
-    templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("testbed.run"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    templates.filters |= {
-        "duration": formatting.duration,
-        "percent": formatting.percent,
-        "count": "{:,}".format,
-    }
     over_time = OverTime(summary, requests, timeline)
-    return templates.get_template("report.html.jinja").render(
+    return template("report.html.jinja").render(
         run=run,
         summary=summary,
         formatting=formatting,
+        sentences=sentences,
         workload_colours=plots.colours(summary.workloads, plots.WORKLOAD_PALETTE),
         distributions=_distributions(requests),
         events=over_time.events(),

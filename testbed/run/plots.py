@@ -34,9 +34,7 @@ SCATTER_POINTS = 1_500
 
 THIRD = (3.5, 2.5)
 WIDE = (10.5, 1.7)
-NARROW_WIDTH = (
-    4.4  # Of the same chart on a phone, where the wide one would shrink until it could not be read.
-)
+NARROW_WIDTH = 4.4  # Of the same chart on a phone, where the wide one would be too small to read.
 WIDE_MARGINS = {"left": 0.06, "right": 0.98}
 NARROW_MARGINS = {"left": 0.13, "right": 0.95}
 STYLE: dict[Any, object] = {
@@ -166,11 +164,17 @@ def latency_curves(curves: Mapping[str, Curve], legend: dict[str, str]) -> list[
 
 
 @contextmanager
-def new_axes(size: tuple[float, float]) -> Iterator[Axes]:
+def new_figure(size: tuple[float, float], **options: Any) -> Iterator[Figure]:
     with mpl.rc_context():
         mpl.rcdefaults()  # A user's matplotlibrc may ask for LaTeX, or a dark background.
         mpl.rcParams.update(STYLE)
-        yield Figure(figsize=size).add_subplot()
+        yield Figure(figsize=size, **options)
+
+
+@contextmanager
+def new_axes(size: tuple[float, float]) -> Iterator[Axes]:
+    with new_figure(size) as figure:
+        yield figure.add_subplot()
 
 
 def time_axis(axes: Axes, which: str, times_s: Values) -> None:
@@ -223,6 +227,9 @@ def _figure(axes: Axes) -> Figure:
 def data_url(axes: Axes, **margins: float) -> str:
     figure = _figure(axes)
     figure.subplots_adjust(top=0.95, **margins)
+    for axis in axes.xaxis, axes.yaxis:
+        if not axis.get_label_text():
+            axis.set_label_coords(0, 0)  # Or a sixth of the drawing's time goes on finding a place for it.
     svg = io.BytesIO()
     figure.savefig(svg, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
     return f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"

@@ -28,7 +28,7 @@ def progress_line(run: Run) -> Iterator[Callable[[Progress], None]]:
         nonlocal logged_s, error_shown
         if progress.first_error and not error_shown:
             error_shown = True
-            console.print(Text(f"The first error: {progress.first_error}", "red"))
+            console.print(Text(f"The first error: {printable(progress.first_error)}", "red"))
         line = Text(_describe(progress, plan.duration_s or math.inf))
         if live:
             live.update(line, refresh=True)

@@ -1,37 +1,29 @@
 """A run's summary, for the terminal."""
 
-import io
 import sys
 
 from rich import box
-from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
 from loadgen.records import pretty_json
 from loadgen.text import printable
 from testbed.errors import RunError
-from testbed.run.formatting import EMULATED, answer, cells, duration, percent, reached, subject, verdict
+from testbed.run.formatting import duration, percent
+from testbed.run.sentences import EMULATED, answer, cells, reached, subject, verdict
 from testbed.run.summary import Group, Summary
+from testbed.terminal import Terminal
 
 HEADINGS = ("Requests", "Errors", "Mean", "p50", "p90", "p99", "TTFT\np50", "Token\np50")
-PIPE_WIDTH = 200  # So that a file or a pipe gets whole names.
 
 
 def print_summary(summary: Summary) -> None:
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")  # A locale that lacks a character is no reason to fail.
-    console = Console()
-    if not console.is_terminal:
-        console.width = PIPE_WIDTH
-
-    def say(line: str, style: str = "") -> None:
-        console.print(Text(printable(line), style), soft_wrap=True)
-
+    terminal = Terminal()
+    say = terminal.say
     say(answer(summary), "bold")
     say(subject(summary), "dim")
     if summary.requests:
-        console.print(_table(summary))
+        terminal.print(_table(summary))
     if summary.overall.cache_hit_rate is not None:
         say(f"Cache hit rate: {percent(summary.overall.cache_hit_rate)} of prompt tokens")
     if len(summary.tenants) > 1 and (tokens := summary.overall.tokens):

@@ -4,12 +4,10 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
-import matplotlib as mpl
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator, PercentFormatter
 
-from testbed.run.plots import NEUTRAL, PALETTE, STYLE
+from testbed.run.plots import FAILED, NEUTRAL, PALETTE, new_figure
 from testbed.sim.study import Comparison
 
 _PANELS = {"mean": "Mean latency, relative to {}", "p90": "p90, relative to {}", "errors": "Errors"}
@@ -39,7 +37,7 @@ def draw_bars(path: Path, title: str, comparison: Comparison) -> None:
         panels["mean"].invert_yaxis()
         panels["errors"].xaxis.set_major_formatter(PercentFormatter(1))
         if comparison.floor is not None:
-            panels["mean"].axvline(comparison.floor, color="#c62828", linestyle=":", label="floor")
+            panels["mean"].axvline(comparison.floor, color=FAILED, linestyle=":", label="floor")
             panels["mean"].figure.legend(loc="outside right upper", frameon=False)
 
 
@@ -62,15 +60,14 @@ def draw_lines(path: Path, title: str, argument: str, points: Mapping[float, Com
             axes.set_xticks(values, [f"{value:g}" for value in values])
             axes.set_xlabel(argument)
         floors = {value: point.floor for value, point in points.items() if point.floor is not None}
-        panels["mean"].plot(list(floors), list(floors.values()), ":", color="#c62828", label="floor")
+        panels["mean"].plot(list(floors), list(floors.values()), ":", color=FAILED, label="floor")
         panels["errors"].yaxis.set_major_formatter(PercentFormatter(1))
         panels["mean"].figure.legend(loc="outside right upper", frameon=False)
 
 
 @contextmanager
 def _panels(path: Path, title: str, reference: str, *, share_y: bool) -> Iterator[dict[str, Axes]]:
-    with mpl.rc_context(STYLE):
-        figure = Figure(figsize=(11, 3.2), layout="constrained")
+    with new_figure((11, 3.2), layout="constrained") as figure:
         figure.suptitle(f"{title} (simulated)", parse_math=False)
         panels = dict(zip(_PANELS, figure.subplots(1, len(_PANELS), sharey=share_y), strict=True))
         for measure, axes in panels.items():

@@ -31,6 +31,9 @@ class Plan(Struct, frozen=True):
     argument: str = ""
 
     def only(self, names: Sequence[str]) -> "Plan":
+        """In any letter case, and perhaps several to a name, as `dlb compare --policies` takes them."""
+        names = [name.strip().lower() for each in names for name in each.split(",")]
+
         def narrowed(sample: Sample) -> Sample:
             known = sample.case.contenders
             for name in names:

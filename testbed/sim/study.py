@@ -28,7 +28,7 @@ from testbed.sim.run import simulate
 from testbed.sim.scenario import Scenario, floor_s
 from testbed.sim.tally import Figures, Result
 
-_SOURCES = ("router.core", "router.protocol", "testbed.sim", "loadgen", "servers")
+_SOURCES = ("router", "servers", "loadgen", "testbed")
 
 
 class Run(Struct, frozen=True):
@@ -172,7 +172,6 @@ def _source_hash() -> bytes:
     digest = hashlib.sha256()
     for spec in map(find_spec, _SOURCES):
         assert spec and spec.origin
-        origin = Path(spec.origin)
-        for path in sorted(origin.parent.rglob("*.py")) if spec.submodule_search_locations else [origin]:
+        for path in sorted(Path(spec.origin).parent.rglob("*.py")):
             digest.update(path.read_bytes())
     return digest.digest()

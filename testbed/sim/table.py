@@ -1,37 +1,30 @@
 """A comparison, for the terminal."""
 
 from rich import box
-from rich.console import Console
 from rich.table import Table
-from rich.text import Text
 
-from loadgen.text import printable
 from testbed.run.formatting import duration
-from testbed.run.table import PIPE_WIDTH
 from testbed.sim.study import Comparison, WorkloadScore
+from testbed.terminal import Terminal
 
 
 def print_comparison(title: str, comparison: Comparison) -> None:
-    console = Console()
-    if not console.is_terminal:
-        console.width = PIPE_WIDTH
     scores = comparison.policies
     cached = any(score.cache_hit_rate for score in scores.values())
     table = Table("simulated", box=box.SIMPLE_HEAD, pad_edge=False)
     for heading in "Mean", "p90", "Errors", "Mean time", "TTFT p50", "TTFT p99", *["Cache hits"] * cached:
         table.add_column(heading, justify="right", no_wrap=True)
-    best = min(score.mean for score in scores.values())
+    best = min((score.mean for score in scores.values() if score.mean), default=None)  # 0 if all failed.
     for name, score in scores.items():
         relative = _within(score.mean, score.mean_ci), _within(score.p90, score.p90_ci)
         table.add_row(name, *relative, *_figures(score, cached), style="bold" if score.mean == best else "")
         for workload, part in score.workloads.items() if len(score.workloads) > 1 else ():
             table.add_row(f"  {workload}", "", "", *_figures(part, cached), style="dim")
     if comparison.floor is not None:
-        table.add_row(
-            "floor", f"{comparison.floor:.3f}" + " " * len(_within(0, 0).removeprefix("0.000")), style="dim"
-        )
-    console.print(Text(printable(title), "bold"), soft_wrap=True)
-    console.print(table)
+        table.add_row("floor", _within(comparison.floor, None), style="dim")
+    terminal = Terminal()
+    terminal.say(title, "bold")
+    terminal.print(table)
 
 
 def _figures(score: WorkloadScore, cached: bool) -> list[str]:

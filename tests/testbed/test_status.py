@@ -130,7 +130,7 @@ def test_a_leaf_shows_its_oldest_wait_clients_that_give_up_and_learned_slots():
     }
     lines = lines_of(status)
     assert lines[0].endswith("9 in flight, 5 of them waiting")
-    assert {"m normal 5 900 12.50 s giving up: newest first", "m low 3 40 - -"} <= {*lines}
+    assert {"m normal 5 900 12.5 s giving up: newest first", "m low 3 40 - -"} <= {*lines}
     assert {"s0 ready 0 0 0% 0% 4", "s1 ready 0 0 0% 0% -"} <= {*lines}
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from router.core.explain.explanation import Explanation, Step
+from router.core.formatting import duration
 from router.core.load import IDLE, Load
 from router.core.record import Attempt, Fault, Outcome, Record, Stickiness
 
@@ -24,10 +25,6 @@ _OUTCOMES: dict[str, str] = {
     Outcome.FAILED: "It failed after",
     Outcome.ABANDONED: "Its client left after",
 }
-
-
-def duration(seconds: float) -> str:
-    return f"{seconds:.2f} s" if seconds >= 1 else f"{1000 * seconds:.{0 if seconds >= 0.01 else 1}f} ms"
 
 
 def result_of(attempt: Attempt, record: Record) -> str:

@@ -2,7 +2,6 @@
 
 import pytest
 
-from router.core.diagnosis import percent
 from router.core.exchange import Send
 from router.core.messages import Probe
 from router.core.policy import Policy
@@ -127,7 +126,3 @@ def test_a_leaf_reports_its_outcomes_and_the_servers_that_died_or_never_answered
     finish(start(leaf, 2)[0], 2)
     (pool,) = leaf.report(3, Probe(id=1, full=True)).pools
     assert (pool.servers, pool.listed_servers, pool.outcomes) == (1, 3, Outcomes(1, 0, age_s=1))
-
-
-def test_only_none_is_0_percent_and_only_all_is_100():
-    assert [*map(percent, (0, 0.001, 0.5, 0.999, 1))] == ["0%", "<1%", "50%", ">99%", "100%"]

@@ -1,8 +1,12 @@
 """`dlb simulate`, run in this process, on scenarios of a second or two."""
 
+import io
 import json
+import re
 import sys
+from pathlib import Path
 
+import matplotlib as mpl
 import pytest
 
 from testbed import cli
@@ -60,6 +64,23 @@ def test_a_study_resumes_and_runs_again_only_what_is_missing_or_damaged(dlb, tmp
     assert dlb(*arguments)[1] == table and "+/-" in table and len(runs) == 2
     monkeypatch.setattr(study, "_source_hash", lambda: b"another release")
     assert dlb(*arguments)[1] == table and len(runs) == 2 + 4
+
+
+@pytest.mark.parametrize("name", ["faults.py", "granting.py", "scheduler.py"])
+def test_a_finished_run_is_not_reused_once_any_code_that_it_ran_has_changed(monkeypatch, name):
+    before, read = study._source_hash(), Path.read_bytes
+    monkeypatch.setattr(Path, "read_bytes", lambda path: read(path) + b"#" * (path.name == name))
+    assert study._source_hash.__wrapped__() != before
+
+
+def test_the_table_and_the_figure_survive_a_users_locale_and_matplotlibrc(dlb, monkeypatch):
+    """Nothing is streamed, so the table has dashes, which ASCII lacks."""
+    Path("mine.yaml").write_text(TESTBED.replace("6}", "1, clients: {all: {unstreamed: 1}}}"))
+    monkeypatch.setattr(sys, "stdout", out := io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True))
+    with mpl.rc_context({"text.usetex": True, "figure.facecolor": "#123456"}):
+        assert dlb("mine.yaml", "--policy", "Auto, local", "--scenarios", "1", "--jobs", "1")[0] == 0
+    assert re.search(r"auto .* \? \| +\?", out.buffer.getvalue().decode())
+    assert "#123456" not in Path("runs/simulations/mine.svg").read_text()
 
 
 def test_a_testbed_file_is_simulated_on_several_processes(dlb, tmp_path):
