@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from msgspec import Struct
 
 from router.core.aliases import Endpoints, behind, weighted_sides
-from router.core.diagnosis import percent
+from router.core.formatting import percent
 from router.core.leaf.router import Leaf
 from router.core.root.router import Root
 from router.core.sides import shares
