@@ -13,6 +13,7 @@ That also keeps a conversation from going back and forth while some of them stil
 import math
 from collections import deque
 from collections.abc import Mapping
+from operator import itemgetter
 
 from router.core.messages import Placed
 from router.core.settings import Override
@@ -65,6 +66,12 @@ class Sides:
 
     def hear(self, now: float, placed: Placed) -> None:
         self._placed.put(now, placed.conversation, (placed.side, self._edition))
+
+    def standing(self) -> list[Placed]:
+        """For one that starts late: the conversations whose side has not shrunk since, under any alias."""
+        shrank_in = {side: last for (_, side), last in sorted(self._shrank_in.items(), key=itemgetter(1))}
+        placed = self._placed.all().items()
+        return [Placed(key, side) for key, (side, edition) in placed if edition >= shrank_in.get(side, 0)]
 
 
 def _lot(key: int, side: str) -> float:

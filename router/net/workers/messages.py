@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from msgspec import Struct
 
 from router.config.fleet import Fleet
+from router.core.messages import Placed
 from router.core.quota import Heard
 from router.core.status import Status
 from router.core.stored import Pin
@@ -93,3 +94,4 @@ class Legacy(Struct):
 
     pins: Mapping[int, Pin]
     spent: Mapping[str, Heard]
+    placed: list[Placed]

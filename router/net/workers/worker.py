@@ -124,6 +124,8 @@ class Worker:
             now = monotonic()
             for response, pin in legacy.pins.items():
                 self._core.pins.put(now, response, pin)
+            for placed in legacy.placed:
+                self._core.sides.hear(now, placed)
             self._core.quotas.inherit(legacy.spent)
 
     def _share_of(self, fleet: Fleet) -> Fleet:
@@ -157,7 +159,7 @@ class Worker:
             case GetRecords(request_id):
                 return self._service.ports.inquiry.own(request_id)
             case GetLegacy():
-                return Legacy(self._core.pins.all(), self._core.quotas.heard)
+                return Legacy(self._core.pins.all(), self._core.quotas.heard, self._core.sides.standing())
         raise ValueError(question)
 
     async def _keep_up(self) -> None:

@@ -96,6 +96,15 @@ def test_a_third_side_takes_nobody_from_a_side_whose_share_stays():
     assert [newcomers[side] / 6000 for side in "abc"] == pytest.approx([0.4, 0.3, 0.3], abs=0.02)
 
 
+def test_a_router_that_starts_late_can_be_handed_the_sides_that_it_would_not_draw():
+    elder, heir = router_with(x=split(a=70, b=30)), router_with(1, x=split(a=40, b=30, c=30))
+    models_at(elder)
+    reweigh(elder, a=40, b=30, c=30)
+    for placed in elder.sides.standing():
+        heir.sides.hear(1, placed)
+    assert models_at(heir) == models_at(elder) != models_at(router_with(x=split(a=40, b=30, c=30)))
+
+
 def test_a_side_with_no_server_gives_its_share_to_the_fallbacks_in_turn_and_then_to_the_other_sides():
     router, some = router_with(x=split("unheard-of", "spare", "d", a=1, b=1, c=0)), range(100)
     sides = models_at(router, some)
