@@ -1,4 +1,4 @@
-# A fleet file: every router reads the same one. docs/configuration.md describes each setting.
+# A fleet file: every router reads the same one. docs/reference/fleet-file.md describes each setting.
 #
 #   dlb leaf --config examples/fleet.yaml --cell us-east --listen 127.0.0.1:8100
 #   dlb root --config examples/fleet.yaml --cell us-east --listen 127.0.0.1:8000

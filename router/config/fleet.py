@@ -1,4 +1,4 @@
-"""The fleet file, which every router reads. docs/configuration.md describes each setting."""
+"""The fleet file, which every router reads. docs/reference/fleet-file.md describes each setting."""
 
 import re
 from pathlib import Path
