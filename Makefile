@@ -8,6 +8,9 @@ RELEASE ?= 3a1dd39
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
 WITH_PEERS := PATH="$$PATH:$(PEERS)/bin"
+CHECK_PYTHON := $(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "DLB needs Python 3.11 or later: set PYTHON")'
+WITH_GPU_VLLM := DLB_VLLM="$(abspath $(GPU_VENV))/bin/vllm"
+GPU_DEMO = $(WITH_GPU_VLLM) $(BIN)/dlb demo --engine vllm $(if $(MODEL),--model "$(MODEL)") $(ARGS)
 
 export DO_NOT_TRACK := 1
 export HF_HUB_DISABLE_TELEMETRY := 1
@@ -18,8 +21,12 @@ export VLLM_NO_USAGE_STATS := 1
 demo: $(VENV)/.demo
 	$(BIN)/dlb demo $(if $(MODEL),--model "$(MODEL)") $(ARGS)
 
-demo-gpu: $(VENV)/.testbed $(GPU_VENV)/bin/vllm
-	DLB_VLLM="$(abspath $(GPU_VENV))/bin/vllm" $(BIN)/dlb demo --engine vllm $(if $(MODEL),--model "$(MODEL)") $(ARGS)
+# The driver is checked before anything is installed.
+demo-gpu:
+	@$(CHECK_PYTHON)
+	@$(WITH_GPU_VLLM) $(PYTHON) -m testbed.preflight
+	@$(MAKE) --no-print-directory $(VENV)/.testbed $(GPU_VENV)/bin/vllm
+	$(GPU_DEMO)
 
 # DLB against another router, before six emulated servers. TRACE=FILE replays a trace in place of the file's load.
 TESTBED ?= examples/h100s.yaml
@@ -74,7 +81,7 @@ constraints:
 	$(BIN)/pip freeze --exclude-editable | sed 's/+cpu$$//' > constraints.txt
 
 $(BIN)/pip:
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "DLB needs Python 3.11 or later: set PYTHON")'
+	@$(CHECK_PYTHON)
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.testbed: EXTRAS := testbed
@@ -84,10 +91,12 @@ $(VENV)/.testbed $(VENV)/.demo $(VENV)/.dev: pyproject.toml constraints.txt | $(
 	$(INSTALL) ".[$(EXTRAS)]"
 	@touch $@
 
-# vLLM pins its own torch and transformers, so it gets an environment of its own.
-$(GPU_VENV)/bin/vllm:
-	@command -v nvidia-smi >/dev/null || { echo "demo-gpu needs an NVIDIA GPU, and nvidia-smi is not on PATH: try make demo" >&2; exit 2; }
+# vLLM pins its own torch and transformers, so it gets an environment of its own. That takes gigabytes, so
+# the dry run first checks the GPUs, their memory, the disk and the model's token.
+$(GPU_VENV)/bin/vllm: | $(VENV)/.testbed
+	$(GPU_DEMO) --dry-run
 	$(PYTHON) -m venv $(GPU_VENV)
 	$(GPU_VENV)/bin/pip install vllm==0.35.0
+	$@ download-kernels || echo "No kernels were downloaded, so vLLM will compile them as it starts"
 
 include k8s/Makefile.inc

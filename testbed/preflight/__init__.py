@@ -6,6 +6,7 @@ memory     whether servers fit on their GPUs
 disk       whether the downloads fit on the disk
 server     all of those, for `dlb server`
 fleet      all of those for a testbed, and a default fleet that fits
+__main__   the driver alone, before anything is installed
 """
 
 import os

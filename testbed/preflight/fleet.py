@@ -16,7 +16,7 @@ from testbed.fleet.machine import Machine
 from testbed.fleet.spec import CellSpec, Engine, TestbedSpec
 from testbed.preflight import gib, is_skipped
 from testbed.preflight.disk import Download, check_disk
-from testbed.preflight.driver import check_driver
+from testbed.preflight.driver import check_gpus
 from testbed.preflight.memory import Claim, can_estimate, check_memory, need_of, splits_over
 from testbed.preflight.model import TORCH_FORMATS, VLLM_FORMATS, Model, look_up
 from testbed.run.formatting import counted
@@ -37,7 +37,7 @@ class Preflight:
         self._machine, self._skipped = machine, is_skipped()
         self._on_gpus = bool(claims := _claims(servers, machine))
         if not self._skipped:
-            check_driver(dict.fromkeys(gpu for claim in claims for gpu in claim.gpus), find_vllm())
+            check_gpus([gpu for claim in claims for gpu in claim.gpus], find_vllm())
         engines = {server.engine for server in servers} - {Engine.EMULATED}
         self._models = {engine: look_up(spec.model, _FORMATS[engine]) for engine in engines}
 

@@ -11,7 +11,7 @@ from servers.vllm import flag_values
 from testbed.errors import RunError, UserError
 from testbed.preflight import is_skipped
 from testbed.preflight.disk import check_disk
-from testbed.preflight.driver import check_driver
+from testbed.preflight.driver import check_gpus
 from testbed.preflight.memory import Claim, Flags, check_memory
 from testbed.preflight.model import VLLM_FORMATS, GatedModel, Source, look_up
 
@@ -23,7 +23,7 @@ def check_server(name: str, arguments: Sequence[str], program: Path, gpus: Seque
     if is_skipped():
         return
     flags = flag_values(arguments)
-    check_driver(gpus[:1], program)
+    check_gpus(gpus[:1], program)
     if reason := _why_unknown(flags):
         log.info("The model's size is not checked, as %s", reason)
         return
