@@ -1,4 +1,4 @@
-"""Holds the simulator against live runs, and searches for capacity in it, for docs/experiments.md.
+"""Holds the simulator against live runs, and searches for capacity in it, for docs/results.md.
 
 python benchmarks/experiments.py predict examples/mixed.yaml DIR  # DIR is from dlb compare on that file
 python benchmarks/experiments.py capacity examples/sand.yaml 3  # as dlb compare --hold-p90 3

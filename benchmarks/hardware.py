@@ -1,4 +1,4 @@
-"""The live emulator against published measurements that its profile was not fitted to, for docs/hardware.md.
+"""The live emulator against published measurements that its profile was not fitted to.
 
     python -m benchmarks.hardware MEASUREMENTS.csv [PROFILE...]
 
