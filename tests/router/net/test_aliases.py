@@ -7,8 +7,10 @@ import json
 
 import aiohttp
 import pytest
+from rich.console import Console
 
 from router.net.service import Role
+from testbed.status import render
 from tests.router.net.test_tenants import code, key_of, tenant
 from tests.support.aliases import (
     MODEL,
@@ -21,7 +23,7 @@ from tests.support.aliases import (
     storing,
     turn,
 )
-from tests.support.backend import hanging
+from tests.support.backend import failing, hanging
 from tests.support.rig import CHAT, chat, local_address
 from tests.support.waiting import eventually
 
@@ -57,7 +59,6 @@ async def test_two_roots_that_share_nothing_split_2000_conversations_90_to_10_an
         return side
 
     sides = await in_batches(map(converse, range(2000)))
-    print(f"v2 has {sides.count('v2')} of {len(sides)} conversations")
     assert sides.count("v2") / 2000 == pytest.approx(0.1, abs=0.02)
     for side in "v1", "v2":
         labels = {"side": side, "model": side, "outcome": "ok"}
@@ -139,12 +140,26 @@ async def test_no_request_is_lost_when_a_sides_last_server_dies_and_operators_se
     assert "whose side v2 had no server, so it fell back to small" in told["summary"]
     problem = "v2 has no server, so its 100% of assistant goes to small."
     await eventually(lambda: rig.root.tier.status().aliases["assistant"].problems == [problem])
+    console = Console(width=200, record=True)
+    console.print(render(rig.root.tier.status()))
+    shown = " ".join(console.export_text().split())
+    assert "assistant v2 100% small small" in shown and problem in shown
 
     side.script = script
     await side.start()
     await eventually(lambda: not rig.root.tier.status().aliases["assistant"].problems)
     assert (await served(rig))[0] == "v2"
     await rig.settled()
+
+
+async def test_a_canarys_own_errors_reach_its_clients_and_are_counted_against_its_side(rig, tiers):
+    canary, spare = await rig.before(
+        await backends(rig, "v2", "small"), tiers, endpoints=assistant("small", v2=1)
+    )
+    canary.script = failing(500)
+    reply = await rig.ask(chat(model="assistant"))
+    assert (reply.status, reply.headers[MODEL], spare.requests) == (500, "v2", [])
+    assert await rig.metric("dlb_alias_requests_total", side="v2", model="v2", outcome="failed") == 1
 
 
 async def test_a_side_is_sought_in_every_permitted_cell_and_a_fallback_in_no_other(rig):

@@ -49,6 +49,16 @@ def test_the_queue_and_the_tenants_are_described_and_no_hash_is_shown(tmp_path, 
     ]
 
 
+def test_an_alias_is_described_by_its_shares_and_its_fallbacks(tmp_path, capsys):
+    (tmp_path / "f.yaml").write_text("""
+        version: 1
+        cells: {a: {servers: [h:1]}}
+        endpoints: {chat: {split: {v1: 7, v2: 1}, fallback: [small, tiny]}}
+    """)
+    check(tmp_path / "f.yaml")
+    assert "87.5% to v1 and 12.5% to v2, falls back to small and then tiny" in capsys.readouterr().out
+
+
 def test_a_testbed_file_may_set_the_queue(tmp_path, capsys):
     (tmp_path / "t.yaml").write_text("version: 1\ncells: {a: {}}\nqueue: {hold: false}\n")
     check(tmp_path / "t.yaml")
