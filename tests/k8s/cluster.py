@@ -49,6 +49,7 @@ _COMMANDS = {
 _COREFILE = f""".:53 {{
   bind {HOST}
   rewrite name eu-west.dlb.example.com dlb-gateway.dlb.svc.cluster.local
+  rewrite name eu.dlb.example.com eu-gateway.llm-eu.svc.cluster.local
   kubernetes cluster.local {{
     kubeconfig {WORK}/kubeconfig test
   }}

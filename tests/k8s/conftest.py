@@ -1,4 +1,5 @@
 import shlex
+from pathlib import Path
 
 import pytest
 
@@ -11,6 +12,7 @@ _KUBECTL = f"""#!/bin/bash
 if [[ "$3" == exec ]]; then exec sh "$(ls -dt {WORK}/pods/"${{4#job/}}"-* | head -1)/$6.sh" "${{@:8}}"; fi
 exec {shlex.quote(str(TOOLS))}/bin/kubectl "$@"
 """
+_LASTING = "default, dlb, kube-node-lease, kube-public, kube-system"
 
 
 @pytest.fixture(scope="session")
@@ -21,6 +23,8 @@ def cluster():
     try:
         cluster.start()
         tool("k8s-secret")
+        kubectl("apply", "--filename", Path(__file__).with_name("kinds.yaml"))
+        kubectl("wait", "--for=condition=Established", "crd", "--all", "--timeout=120s")
         yield cluster
     finally:
         cluster.stop()
@@ -48,9 +52,11 @@ def _running_pods(cluster, _kubelet):
 
     wait_for(empty, "the pods to go")
     _kubelet.pods = {}
+    kubectl("delete", "namespaces", f"--selector=kubernetes.io/metadata.name notin ({_LASTING})")
 
 
 kubelet = pytest.fixture(_running_pods, name="kubelet")
+class_kubelet = pytest.fixture(_running_pods, name="class_kubelet", scope="class")
 module_kubelet = pytest.fixture(_running_pods, name="module_kubelet", scope="module")
 
 

@@ -1,30 +1,40 @@
 """A stand-in for the kubelet, since a real one needs settings of the whole machine.
 
 Each container's own command runs as a process, with its own environment and volumes, in a network namespace
-for its pod. This checkout stands in for DLB's images, and an emulated server for vLLM. Probes, init
-containers, sidecars, preStop and the grace period are honoured. Users, limits and NetworkPolicies are not,
-and no container is restarted.
+for its pod. This checkout stands in for DLB's images, an emulated server for vLLM, and a script that lists
+the container's share of GPUs for nvidia-smi. Probes, init containers, sidecars, preStop, the grace period and
+changes to a ConfigMap are honoured. Users, other limits and NetworkPolicies are not, and no container is
+restarted.
 """
 
 import base64
 import itertools
+import json
 import re
 import shlex
 import signal
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 from contextlib import suppress
+from pathlib import Path
 
 import httpx
 import psutil
 
 from tests.k8s.cluster import API_SERVICE, ENVIRONMENT, HOST, REPOSITORY, TOOLS, WORK, run
+from tests.support.gpus import card, install_nvidia_smi
+from tests.support.releases import dlb_in
 
 _IMAGE = ["/usr", "/bin", "/lib", "/lib64", "/etc/ssl", "/etc/passwd", "/etc/alternatives"]
 _IMAGE += [sys.base_prefix, sys.prefix, REPOSITORY, TOOLS]
 _INTERVAL_S = 0.25
+_SYNC_S = 2  # A real kubelet takes a minute or so to bring a pod's files up to date.
+_PROGRAMS = "/opt/stand-ins"
+
+CODE = {}  # The folder that an image's `dlb` runs from, where that is not this checkout.
 
 
 class Kubelet:
@@ -62,6 +72,7 @@ class Pod:
         self._namespace, self._network = manifest["metadata"]["namespace"], f"pod{number}"
         self._path = f"/api/v1/namespaces/{self._namespace}/pods/{self.name}"
         self._processes, self._reported, self._started, self._passed_at = {}, None, set(), {}
+        self._synced_at = time.monotonic()
         self.thread = threading.Thread(target=self._live, daemon=True)
         self.thread.start()
 
@@ -80,6 +91,7 @@ class Pod:
                 processes = [self._start(container) for container in containers]
                 while not self.deleted and all(process.poll() is None for process in processes):
                     self._report("Running", all(map(self._is_ready, containers)))
+                    self._sync()
                     time.sleep(_INTERVAL_S)
             self._terminate()
             self._report("Failed" if any(self.exits.values()) else "Succeeded")
@@ -180,7 +192,19 @@ class Pod:
                 for path, text in self._files(source).items():
                     (self.folder / volume["name"] / path).write_text(text)
 
+    def _sync(self):
+        if time.monotonic() - self._synced_at > _SYNC_S:
+            self._synced_at = time.monotonic()
+            for volume in self._spec["volumes"]:
+                if named := volume.get("configMap"):
+                    with suppress(httpx.HTTPError):
+                        data = self._cluster.get("configmaps", named["name"], self._namespace)["data"]
+                        for path, text in data.items():
+                            _replace(self.folder / volume["name"] / path, text)
+
     def _files(self, source):
+        if "downwardAPI" in source:
+            return {"namespace": self._namespace}
         if token := source.get("serviceAccountToken"):
             account = self._spec["serviceAccountName"]
             path = f"/api/v1/namespaces/{self._namespace}/serviceaccounts/{account}/token"
@@ -201,7 +225,11 @@ class Pod:
         )
 
     def _variables(self, container):
-        variables = {"PATH": ENVIRONMENT["PATH"], "HOME": "/tmp"}
+        variables = {
+            "PATH": f"{_PROGRAMS}:{ENVIRONMENT['PATH']}",
+            "HOME": "/tmp",
+            "PYTHONPATH": str(REPOSITORY),
+        }
         variables |= {"KUBERNETES_SERVICE_HOST": API_SERVICE, "KUBERNETES_SERVICE_PORT": "443"}
         for source in container.get("envFrom", []):
             variables |= self._data("configmaps", source["configMapRef"]["name"])
@@ -226,8 +254,10 @@ class Pod:
                 self.folder / mount["name"],
                 mount["mountPath"],
             ]
-        for path in _IMAGE:
+        for path in *_IMAGE, *CODE.values():
             sandbox += ["--ro-bind-try", path, path]
+        install_programs(programs := self.folder / f"{container['name']}.bin", container)
+        sandbox += ["--ro-bind", programs, _PROGRAMS]
         for name in ("resolv.conf", "hosts"):
             sandbox += ["--ro-bind", self.folder / name, f"/etc/{name}"]
         if container.get("securityContext", {}).get("readOnlyRootFilesystem"):
@@ -237,7 +267,7 @@ class Pod:
         enter = shlex.join(["env", "-i", *map("=".join, variables.items()), *sandbox])
         (self.folder / f"{container['name']}.sh").write_text(f'exec {enter} "$@"')
         with (self.folder / f"{container['name']}.log").open("w") as log:
-            command = [*sandbox, *_emulating_vllm(command_of(container, variables))]
+            command = [*sandbox, *command_of(container, variables)]
             self._processes[container["name"]] = subprocess.Popen(
                 command, stdout=log, stderr=log, env=variables, start_new_session=True
             )
@@ -249,14 +279,41 @@ class _Gone(Exception):
 
 
 def command_of(container, variables):
+    """With `$(NAME)` filled in, and `$$` as `$`."""
+
+    def filled(found):
+        return variables.get(found[1], found[0]) if found[1] else "$"
+
     words = [*container["command"], *container.get("args", [])]
-    return [re.sub(r"\$\((\w+)\)", lambda found: variables.get(found[1], found[0]), word) for word in words]
+    return [re.sub(r"\$\$|\$\((\w+)\)", filled, word) for word in words]
 
 
-def _emulating_vllm(command):
-    if command[:2] != ["vllm", "serve"]:
-        return command
-    flags = dict(word.partition("=")[::2] for word in command[3:])
-    server = ["dlb", "server", "--engine=emulated", f"--model={command[2]}"]
-    server += [f"--listen={flags['--host']}:{flags['--port']}"]
-    return [*server, f"--shutdown-timeout={flags['--shutdown-timeout']}"]
+def install_programs(folder, container):
+    """What the container's image and NVIDIA's runtime would put on its PATH."""
+    folder.mkdir()
+    dlb = dlb_in(CODE.get(container["image"], REPOSITORY))
+    for name, command in {
+        "dlb": dlb,
+        "vllm": [sys.executable, str(REPOSITORY / "tests/k8s/stand_in_vllm.py")],
+    }.items():
+        (folder / name).write_text(f'#!/bin/sh\nexec {shlex.join(command)} "$@"\n')
+        (folder / name).chmod(0o755)
+    if gpus := int(container.get("resources", {}).get("limits", {}).get("nvidia.com/gpu", 0)):
+        install_nvidia_smi(folder, *[card(80)] * gpus)
+
+
+def vllm_command(spec):
+    """What a server's container would run vLLM with, found by running its command."""
+    (container,) = spec["containers"]
+    variables = {entry["name"]: entry.get("value", "") for entry in container["env"]}
+    install_programs(programs := Path(tempfile.mkdtemp(dir=WORK)) / "bin", container)
+    agent = str(REPOSITORY / "k8s/base/servers")
+    command = [word.replace("/etc/dlb/agent", agent) for word in command_of(container, variables)]
+    path = f"{programs}:{ENVIRONMENT['PATH']}"
+    return json.loads(run(*command, **variables, PATH=path, ONLY_PRINT="1").stdout)
+
+
+def _replace(file, text):
+    if file.read_text() != text:
+        file.with_suffix(".new").write_text(text)
+        file.with_suffix(".new").replace(file)

@@ -7,11 +7,11 @@ from tests.k8s.cluster import kubectl
 NAME = "app.kubernetes.io/name"
 
 
-def callers(cluster, name, port, label=NAME):
+def callers(cluster, name, port, label=NAME, namespace="dlb"):
     """Who may reach that port of the pods with that name: a label of each such pod, or "anyone"."""
-    pods = [pod["metadata"]["labels"] for pod in cluster.list("pods")]
+    pods = [pod["metadata"]["labels"] for pod in cluster.list("pods", namespace)]
     target = next(labels for labels in pods if labels[NAME] == name)
-    policies = json.loads(kubectl("get", "networkpolicies", "--output=json").stdout)["items"]
+    policies = json.loads(kubectl("get", "networkpolicies", "-n", namespace, "--output=json").stdout)["items"]
     applying = [policy["spec"] for policy in policies if _selects(policy["spec"]["podSelector"], target)]
     rules = [
         rule for spec in applying for rule in spec["ingress"] if port in [p["port"] for p in rule["ports"]]

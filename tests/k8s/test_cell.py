@@ -52,7 +52,7 @@ def test_routers_find_servers_and_each_other_through_endpoint_slices(cluster):
         "leaves",
     )
     with connect(cluster) as client:
-        assert chat(client) == "main"
+        assert chat(client).cell == "main"
         assert client.get("/v1/models").json()["data"][0]["id"] == "Qwen/Qwen3-4B-Instruct-2507"
         assert client.get("/v1/models", headers={"authorization": "Bearer wrong"}).status_code == 401
         assert client.get("/metrics").status_code == 404

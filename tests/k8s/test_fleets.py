@@ -8,40 +8,26 @@ import yaml
 
 from tests.k8s.clients import chat, connect
 from tests.k8s.cluster import wait_for
-from tests.k8s.manifests import apply, objects, render, rolled_out, statuses, tool
+from tests.k8s.manifests import (
+    THEIR_SERVERS,
+    apply,
+    objects,
+    one_router_each,
+    render,
+    rolled_out,
+    statuses,
+    tool,
+)
 from tests.k8s.policies import callers
 
 pytestmark = pytest.mark.k8s
-
-THEIR_SERVERS = """
-apiVersion: v1
-kind: Service
-metadata: {name: vllm, namespace: default}
-spec: {selector: {app: vllm}, ports: [{port: 80, targetPort: 8000}]}
----
-apiVersion: v1
-kind: Pod
-metadata: {name: vllm, namespace: default, labels: {app: vllm}}
-spec:
-  containers:
-    - {name: vllm, image: any, command: [dlb, server, --engine=emulated, --no-agent, "--listen=0.0.0.0:8000"]}
-"""
-
-
-def one_router_each(text):
-    """Saves the time that two cores take to start the second replicas, which test_cell.py covers."""
-    everything = list(yaml.safe_load_all(text))
-    for one in everything:
-        if one["kind"] == "Deployment" and "server" not in one["metadata"]["name"]:
-            one["spec"]["replicas"] = 1
-    return yaml.safe_dump_all(everything)
 
 
 def test_routers_serve_pods_that_already_run_in_another_namespace(cluster, kubelet):
     apply(THEIR_SERVERS)
     apply(one_router_each(render("existing")))
     with connect(cluster) as client:
-        assert chat(client) == "main"
+        assert chat(client).cell == "main"
 
 
 def test_the_testbed_has_three_unequal_cells_with_delay_between_them(cluster, kubelet):
@@ -61,7 +47,7 @@ def test_the_testbed_has_three_unequal_cells_with_delay_between_them(cluster, ku
         for name in servers.keys() - {root["cell"]}:
             assert root["cells"][name]["rtt_s"] > 0.9 * rtts_s[tuple(sorted((name, root["cell"])))]
     with connect(cluster, "dlb-root-ap-south") as client:
-        assert chat(client) in servers
+        assert chat(client).cell in servers
     assert callers(cluster, "dlb-leaf", "http", label="dlb/cell") == servers.keys()
     assert len(callers(cluster, "dlb-server", "http", label="dlb/cell")) == 1
 
@@ -71,7 +57,6 @@ def test_a_far_cell_is_reached_through_its_tls_gateway_and_keeps_its_own_request
     tool("k8s-join", "test=eu-west.dlb.example.com")
     apply(render("multi-cluster/eu-west"))
     far = re.sub(r"(?m)^( *(?:name|namespace): )dlb$", r"\1far", render("multi-cluster/us-east"))
-    far = far.replace("://dlb/", "://far/")
     kinds = ("Namespace", "ServiceAccount", "Role", "RoleBinding", "ConfigMap", "Service")
     apply(yaml.safe_dump_all([one for kind in kinds for one in objects(far, kind)]))
     for name in ("dlb-secrets", "dlb-tls"):
@@ -82,7 +67,7 @@ def test_a_far_cell_is_reached_through_its_tls_gateway_and_keeps_its_own_request
     rolled_out()
 
     with connect(cluster, namespace="far") as us_east, connect(cluster) as eu_west:
-        assert chat(us_east) == chat(eu_west) == "eu-west"
+        assert chat(us_east).cell == chat(eu_west).cell == "eu-west"
     assert [list(root["cells"]) for root in statuses(cluster, "root")] == [["eu-west"]] * 2
     wait_for(lambda: [leaf["replicas"] for leaf in statuses(cluster, "leaf")] == [2, 2], "peers over TLS")
     assert callers(cluster, "dlb-leaf", "http") == {"anyone"}

@@ -3,6 +3,7 @@ apiVersion: v1
 kind: ServiceAccount
 metadata:
   name: dlb-router
+  namespace: dlb # Said here, so that bindings which name it follow an overlay's `namespace`.
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
@@ -17,4 +18,4 @@ metadata:
   name: dlb-router
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: dlb-router}
 subjects:
-  - {kind: ServiceAccount, name: dlb-router, namespace: dlb}
+  - {kind: ServiceAccount, name: dlb-router}

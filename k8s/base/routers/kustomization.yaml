@@ -2,7 +2,7 @@
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: dlb
-resources: [root.yaml, leaf.yaml, access.yaml]
+resources: [root.yaml, leaf.yaml, models.yaml, access.yaml]
 labels:
   - pairs: {app.kubernetes.io/part-of: dlb, dlb/cell: main} # Routers take --cell from this label.
     includeTemplates: true

@@ -27,6 +27,8 @@ spec:
         - name: server
           image: vllm/vllm-openai:v0.35.0
           command: # `args` is left for the operator's flags, which come later and so win.
+            - python3
+            - /etc/dlb/agent/use_gpus.py
             - vllm
             - serve
             - $(MODEL)
@@ -35,7 +37,6 @@ spec:
             - --middleware=dlb_agent.Agent
             - --enable-prefix-caching
             - --enable-prompt-tokens-details
-            - --tensor-parallel-size=$(GPUS)
             - --shutdown-timeout=300
             - --disable-access-log-for-endpoints=/health,/health_generate
           env:

@@ -2,6 +2,7 @@
 apiVersion: kustomize.config.k8s.io/v1alpha1
 kind: Component
 resources: [scaler.yaml]
+configurations: [references.yaml]
 patches: # Or each apply would undo the scaler's work.
   - target: {kind: Deployment, name: dlb-server}
     patch: |

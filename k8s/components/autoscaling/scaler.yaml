@@ -17,9 +17,10 @@ spec:
     - type: prometheus
       metricType: AverageValue
       metadata:
-        serverAddress: http://dlb-prometheus.dlb.svc:9090
+        serverAddress: http://$(DLB_PROMETHEUS).$(DLB_NAMESPACE).svc:9090 # From the `prometheus` component.
         # The load in servers' worth. Unlike saturation alone, it asks for no more while new servers start.
         # It counts what waits at the leaves, except at low priority. Each leaf reports the whole cell.
-        query: max(avg_over_time((dlb_saturation{tier="leaf"} * dlb_servers{tier="leaf"})[1m:5s]))
+        # own-model/ narrows it to one model.
+        query: max(avg_over_time((dlb_saturation{tier="leaf", model=~`.*`} * dlb_servers{tier="leaf"})[1m:5s]))
         threshold: "0.7" # The saturation to aim for.
         ignoreNullValues: "false" # With no data, hold still.

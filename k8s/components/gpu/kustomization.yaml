@@ -8,7 +8,7 @@ patches:
       - op: add
         path: /spec/template/spec/tolerations
         value: [{key: nvidia.com/gpu, operator: Exists, effect: NoSchedule}]
-replacements: # The number of GPUs also sets --tensor-parallel-size.
+replacements: # For a container with no nvidia-smi. Otherwise use_gpus.py counts, and so sees a later patch too.
   - source:
       kind: Deployment
       name: dlb-server

@@ -41,7 +41,10 @@ spec:
 ---
 apiVersion: v1
 kind: Service
-metadata: {name: dlb-prometheus, namespace: dlb}
+metadata:
+  name: dlb-prometheus
+  namespace: dlb
+  annotations: {dlb/address: "http://$(DLB_PROMETHEUS).$(DLB_NAMESPACE).svc:9090"}
 spec:
   selector: {app.kubernetes.io/name: dlb-prometheus}
   ports:
@@ -62,4 +65,4 @@ kind: RoleBinding
 metadata: {name: dlb-prometheus, namespace: dlb}
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: dlb-prometheus}
 subjects:
-  - {kind: ServiceAccount, name: dlb-prometheus, namespace: dlb}
+  - {kind: ServiceAccount, name: dlb-prometheus}

@@ -1,7 +1,10 @@
-# Lets the leaves find your servers. Set both namespaces to theirs.
+# Lets the leaves find your servers. Put their namespace in place of each `default`.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
-metadata: {name: dlb-discovery, namespace: default}
+metadata:
+  name: dlb-discovery
+  namespace: default
+  annotations: {dlb/servers-namespace: default} # For keep-access/.
 rules:
   - {apiGroups: [discovery.k8s.io], resources: [endpointslices], verbs: [list, watch]}
 ---

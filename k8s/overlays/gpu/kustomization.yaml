@@ -6,6 +6,7 @@ components:
   - ../../components/gpu
   # - ../../components/emulated
   # - ../../components/model-cache
+  # - ../../components/httproute
   # - ../../components/ingress
   # - ../../components/prometheus
   # - ../../components/grafana

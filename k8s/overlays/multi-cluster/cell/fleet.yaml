@@ -2,14 +2,14 @@
 version: 1
 cells:
   us-east:
-    roots: ["k8s://dlb/dlb-root-peers:admin"]
-    leaves: ["k8s+https://dlb/dlb-leaf:http"]
-    servers: ["k8s://dlb/dlb-server:http"]
+    roots: ["k8s://dlb-root-peers:admin"]
+    leaves: ["k8s+https://dlb-leaf:http"]
+    servers: ["k8s://dlb-server:http", "k8s://dlb-models:http"]
     gateway: https://us-east.dlb.example.com
   eu-west:
-    roots: ["k8s://dlb/dlb-root-peers:admin"]
-    leaves: ["k8s+https://dlb/dlb-leaf:http"]
-    servers: ["k8s://dlb/dlb-server:http"]
+    roots: ["k8s://dlb-root-peers:admin"]
+    leaves: ["k8s+https://dlb-leaf:http"]
+    servers: ["k8s://dlb-server:http", "k8s://dlb-models:http"]
     gateway: https://eu-west.dlb.example.com
     routes_to: [eu-west] # Residency: requests that arrive here stay here.
 queue:

@@ -1,0 +1,3 @@
+nameReference:
+  - kind: Service
+    fieldSpecs: [{kind: HTTPRoute, path: spec/rules/backendRefs/name}]
