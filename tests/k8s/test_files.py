@@ -10,6 +10,7 @@ import tomllib
 import pytest
 import yaml
 
+from k8s.schema import schema_text
 from router.config.fleet import load_fleet
 from tests.k8s.cluster import REPOSITORY
 from tests.k8s.queries import panels, rules, scaler
@@ -24,6 +25,10 @@ def test_the_manifests_have_the_current_agent():
     )
 
 
+def test_the_charts_schema_has_the_current_keys_of_the_fleet_file():
+    assert (REPOSITORY / "k8s/values.schema.json").read_text() == schema_text(), "run: make k8s-schema"
+
+
 def test_the_images_have_the_version_of_vllm_that_is_tested():
     project = tomllib.loads((REPOSITORY / "pyproject.toml").read_text())["project"]
     version = project["optional-dependencies"]["gpu"][0].removeprefix("vllm==")
@@ -34,7 +39,9 @@ def test_the_images_have_the_version_of_vllm_that_is_tested():
 
 
 def test_every_fleet_file_limits_the_wait_of_ordinary_requests_and_not_of_low_priority_work():
-    files = [*(REPOSITORY / "k8s").rglob("fleet.yaml")]
+    files = [
+        file for folder in ("base", "overlays") for file in (REPOSITORY / "k8s" / folder).rglob("fleet.yaml")
+    ]
     assert {tuple(load_fleet(file).queue.max_wait_s) for file in files} == {("high", "normal")}
 
 

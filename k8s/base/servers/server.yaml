@@ -58,7 +58,7 @@ spec:
             httpGet: {path: /health, port: http}
             periodSeconds: 5
             failureThreshold: 720
-          readinessProbe: # An engine that hangs still passes /health.
+          readinessProbe: # An engine that hangs still passes /health. Use that only for a vLLM that lacks this route.
             httpGet: {path: /health_generate, port: http}
             periodSeconds: 5
             timeoutSeconds: 5
