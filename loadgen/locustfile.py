@@ -41,7 +41,6 @@ def on_init(
             Form(web_ui, controls)
     # A collection that went through all of Locust's imports would stall every request for 0.1 s.
     gc.freeze()
-    gc.enable()
 
 
 events.init_command_line_parser.add_listener(add_options)  # type: ignore[no-untyped-call]

@@ -35,7 +35,6 @@ from testbed.slo import Objective
 __all__ = ["LOCUSTFILE", "LoadPlan", "Origin", "run_load"]
 
 LOCUSTFILE = Path(str(resources.files("loadgen") / "locustfile.py"))
-LOCUST = sys.executable, "-m", "loadgen.quick_start", "locust", "-f", str(LOCUSTFILE)
 CHECK_INTERVAL_S = 0.25
 EXIT_PATIENCE_S = 20.0
 LOG_LINES_SHOWN = 15
@@ -116,8 +115,9 @@ def _start_locust(channel: socket.socket, log: IO[bytes], home: Path) -> subproc
     for name in ("DLB_TLS_CA", "SSL_CERT_FILE"):
         if environment.get(name):
             environment[name] = str(Path(environment[name]).resolve())
+    command = [sys.executable, "-m", "locust", "-f", str(LOCUSTFILE), "--headless", "--only-summary"]
     return subprocess.Popen(
-        [*LOCUST, "--headless", "--only-summary", "--exit-code-on-error", "0"],
+        [*command, "--exit-code-on-error", "0"],
         stdin=subprocess.DEVNULL,
         stdout=log,
         stderr=log,

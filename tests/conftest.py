@@ -39,3 +39,9 @@ def pytest_runtest_setup(item):
         os.environ.pop("SSL_CERT_FILE", None)
     else:
         os.environ["SSL_CERT_FILE"] = _CERTIFICATES
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    """Charts keep their titles and legends, but get no pictures, which take most of a report's time."""
+    monkeypatch.setattr("testbed.run.plots.data_url", lambda *_, **__: "data:,")

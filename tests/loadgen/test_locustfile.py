@@ -2,6 +2,8 @@
 
 import itertools
 import json
+import os
+import signal
 import subprocess
 import sys
 from contextlib import ExitStack, contextmanager, suppress
@@ -13,6 +15,7 @@ from loadgen.workloads import sessions
 from testbed.load import LOCUSTFILE
 from testbed.run.reader import read_run
 from tests.support.chat_stub import chat_stub
+from tests.support.family import descendants
 from tests.support.runs import read_records
 from tests.support.waiting import PATIENCE_S, free_port, wait_until
 
@@ -25,11 +28,12 @@ def locust(tmp_path):
     def running(*flags, cwd=tmp_path):
         command = [sys.executable, "-m", "locust", "-f", LOCUSTFILE, "--only-summary", *map(str, flags)]
         pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-        with subprocess.Popen(command, cwd=cwd, text=True, **pipes) as process:
+        with subprocess.Popen(command, cwd=cwd, text=True, start_new_session=True, **pipes) as process:
             try:
                 yield process
             finally:
-                process.kill()
+                with suppress(ProcessLookupError):
+                    os.killpg(process.pid, signal.SIGKILL)  # With any workers that it forked.
 
     with ExitStack() as stack:
         yield lambda *flags, **where: stack.enter_context(running(*flags, **where))
@@ -39,12 +43,10 @@ def folders(tmp_path):
     return sorted((tmp_path / "runs").iterdir())
 
 
-def start_cluster(locust, *flags, **last_worker):
-    port = free_port()
-    address = ["--master-bind-host", "127.0.0.1", "--master-bind-port", port]
-    master = locust("--master", *address, "--headless", "--expect-workers", 2, *flags)
-    worker = ["--worker", "--master-host", "127.0.0.1", "--master-port", port]
-    return master, [locust(*worker), locust(*worker, **last_worker)]
+def with_workers(count):
+    """The flags that make one command a master, with workers that it forks."""
+    ports = "--master-bind-port", (port := free_port()), "--master-port", port
+    return "--processes", count, "--master-bind-host", "127.0.0.1", *ports
 
 
 def test_a_headless_run_puts_three_times_in_locusts_own_statistics(locust, tmp_path):
@@ -73,10 +75,7 @@ def test_an_edit_on_workers_starts_a_new_run_while_the_last_one_drains(locust, t
         call.server.released.wait()
         call.answer()
 
-    port, master_port = free_port(), free_port()
-    address = ["--master-bind-host", "127.0.0.1", "--master-bind-port", master_port]
-    locust("--master", *address, "--web-host", "127.0.0.1", "--web-port", port)
-    locust("--worker", "--master-host", "127.0.0.1", "--master-port", master_port)
+    locust(*with_workers(1), "--web-host", "127.0.0.1", "--web-port", port := free_port())
     with (
         chat_stub(answer_late) as stub,
         httpx.Client(base_url=f"http://127.0.0.1:{port}", timeout=60, trust_env=False) as ui,
@@ -110,18 +109,18 @@ def test_an_edit_on_workers_starts_a_new_run_while_the_last_one_drains(locust, t
 def test_two_workers_together_send_what_one_process_would_into_one_folder(locust, tmp_path):
     with chat_stub() as us, chat_stub() as eu:
         hosts = ["-H", f"us={us.url},eu={eu.url}", "--weights", "3,1"]
-        master, workers = start_cluster(locust, *hosts, "--rate", 40, "--duration", 1, "--seed", 3, "--json")
+        load = "--rate", 80, "--duration", 0.5, "--seed", 3
+        master = locust(*with_workers(2), "--headless", *hosts, *load, "--json")
         output, log = master.communicate(timeout=3 * PATIENCE_S)
-        assert [process.wait(PATIENCE_S) for process in (master, *workers)] == [0, 0, 0], log
+    assert (master.returncode, "Traceback" in log) == (0, False), log
 
-    planned = list(itertools.takewhile(lambda s: s.start_s < 1, sessions("mixed", 40, [3, 1], seed=3)))
+    planned = list(itertools.takewhile(lambda s: s.start_s < 0.5, sessions("mixed", 80, [3, 1], seed=3)))
     (folder,) = folders(tmp_path)
     recorded = sorted((record.scheduled_s, record.origin) for record in read_records(folder))
     assert recorded == [(round(session.start_s, 6), ["us", "eu"][session.origin]) for session in planned]
     assert len(us.requests) + len(eu.requests) == len(planned)
-    assert sum(row["num_requests"] for row in json.loads(output) if row["method"] == "latency") == len(
-        planned
-    )
+    rows = json.loads(output.replace("[]", ""))  # Each worker prints an empty list.
+    assert sum(row["num_requests"] for row in rows if row["method"] == "latency") == len(planned)
     assert (read_run(folder).workers, read_run(folder).warnings) == (2, [])
 
 
@@ -131,7 +130,7 @@ def test_a_lost_worker_is_reported_and_a_stopped_master_waits_for_the_others_rep
         call.answer()
 
     with chat_stub(answer_late) as stub:
-        master, workers = start_cluster(locust, "-H", stub.url, "--rate", 60, "--session-header")
+        master = locust(*with_workers(2), "--headless", "-H", stub.url, "--rate", 60, "--session-header")
 
         def sent_by(worker):
             return sum(
@@ -139,7 +138,7 @@ def test_a_lost_worker_is_reported_and_a_stopped_master_waits_for_the_others_rep
             )
 
         wait_until(lambda: min(sent_by(0), sent_by(1)) > 10, "both workers to send", 2 * PATIENCE_S)
-        workers[0].kill()
+        descendants(master.pid)[0].kill()
         master.terminate()
         assert any("Waiting up to" in line for line in master.stderr)
         stub.released.set()
@@ -161,13 +160,16 @@ def test_workers_share_a_trace_and_refuse_a_copy_that_differs(locust, tmp_path):
     (tmp_path / "elsewhere").mkdir()
     (tmp_path / "elsewhere/t.csv").write_text("\n".join(rows[:-1]))
     with chat_stub() as stub:
-        flags = ["-H", stub.url, "--trace", "t.csv"]
-        master, _ = start_cluster(locust, *flags, cwd=tmp_path / "elsewhere")
+        flags = ["--headless", "-H", stub.url, "--trace", "t.csv", "--trace-speed", 3]
+        address = "--master-bind-host", "127.0.0.1", "--master-bind-port", (port := free_port())
+        master = locust("--master", *address, "--expect-workers", 2, *flags)
+        for folder in tmp_path, tmp_path / "elsewhere":
+            locust("--worker", "--master-host", "127.0.0.1", "--master-port", port, cwd=folder)
         _, log = master.communicate(timeout=3 * PATIENCE_S)
         assert (master.returncode, stub.requests) == (2, []), log
         assert "t.csv is not the file that the run was planned with" in log
 
-        master, _ = start_cluster(locust, *flags)
+        master = locust(*with_workers(2), *flags)
         _, log = master.communicate(timeout=3 * PATIENCE_S)
     assert master.returncode == 0, log
     assert sorted(body["max_tokens"] for _, body in stub.requests) == list(range(10, 17))

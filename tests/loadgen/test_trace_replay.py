@@ -1,7 +1,5 @@
 import json
 import random
-import subprocess
-import sys
 import tracemalloc
 
 import pytest
@@ -14,8 +12,8 @@ from loadgen.sessions import Turn, clipped
 from loadgen.traces.replay import measure
 from testbed.run.reader import read_run
 from tests.support.chat_stub import chat_stub
+from tests.support.commands import dlb
 from tests.support.runs import read_records
-from tests.support.waiting import PATIENCE_S
 
 ORIGINS = [Origin("us", "localhost:1", 3), Origin("eu", "localhost:2", 1)]
 
@@ -132,34 +130,33 @@ def test_ten_times_the_rows_in_reverse_need_no_more_memory(plan_of):
     assert peak_bytes(5000) < peak_bytes(500) + 200_000
 
 
-def dlb(cwd, *args):
-    command = [sys.executable, "-m", "testbed", *map(str, args)]
-    return subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=3 * PATIENCE_S)
-
-
-def test_dlb_trace_prints_totals_alone_on_its_output_and_mistakes_in_one_line(tmp_path):
+def test_dlb_trace_prints_totals_alone_on_its_output_and_mistakes_in_one_line(tmp_path, monkeypatch):
     (tmp_path / "t.csv").write_text("Timestamp,Request tokens,Response tokens\n1,5,2\n2,5,0\n4,7,3\n")
-    done = dlb(tmp_path, "trace", "t.csv", "--json")
+    monkeypatch.chdir(tmp_path)
+    _, output, log = dlb("trace", "t.csv", "--json")
     totals = {"format": "burstgpt", "requests": 2, "duration_s": 3, "prompt_tokens": 12, "output_tokens": 5}
-    assert (json.loads(done.stdout), done.stderr) == (totals, "t.csv: skipped 1 row: 1 failed\n")
-    done = dlb(tmp_path, "trace", "absent.csv")
-    assert (done.returncode, done.stderr) == (
+    assert (json.loads(output), log) == (totals, "t.csv: skipped 1 row: 1 failed\n")
+    assert dlb("trace", "absent.csv") == (
         2,
+        "",
         "dlb: absent.csv: cannot read it: No such file or directory\n",
     )
 
 
-def test_dlb_load_replays_a_trace_with_its_times_lengths_and_prefixes(plan_of, tmp_path):
+def test_dlb_load_replays_a_trace_with_its_times_lengths_and_prefixes(
+    plan_of, tmp_path, monkeypatch, undrawn
+):
+    monkeypatch.chdir(tmp_path)
     plan_of([row(4000, 1000, 50, [1, 2]), row(0), row(2000, 700, 30, [1, 3]), row(5000, 90_000)])
     with chat_stub(cards=[{"id": "m", "max_model_len": 2048}]) as stub:
         replay = ["--trace", "trace.jsonl", "--trace-from", 2, "--trace-speed", 10, "--scale", 0.5]
-        done = dlb(tmp_path, "load", stub.url, *replay, "--out", "run")
-    assert done.returncode == 0, done.stderr
+        status, output, log = dlb("load", stub.url, *replay, "--out", "run")
+    assert status == 0, log
     assert sorted(record.scheduled_s for record in read_records(tmp_path / "run")) == [0, 0.2, 0.3]
     sent = {body["max_tokens"]: body["messages"][0]["content"].split() for _, body in stub.requests}
     assert (len(sent[15]), len(sent[25])) == (350, 500)
     assert 256 <= shared(sent[15], sent[25]) < 262
     plan = read_run(tmp_path / "run").plan
     assert (plan.workload, plan.rate_rps, plan.duration_s) == ("trace", 3, 1)
-    assert "1 of the trace's 3 requests are shrunk" in done.stdout
-    assert "interrupted" not in done.stdout
+    assert "1 of the trace's 3 requests are shrunk" in output
+    assert "interrupted" not in output

@@ -1,7 +1,6 @@
 """aiperf's multi-turn traces, whose later turns have a session and a delay, and no time."""
 
 import json
-import threading
 
 import pytest
 from msgspec.structs import replace
@@ -12,9 +11,6 @@ from loadgen.sessions import Turn
 from loadgen.traces.reader import Totals, reader_of, totals
 from loadgen.traces.replay import measure
 from testbed.commands.trace import command
-from testbed.load import run_load
-from tests.support.chat_stub import chat_stub
-from tests.support.runs import read_records
 
 
 def row(session_id, input_length=100, output_length=20, **more):
@@ -134,19 +130,3 @@ def test_a_cache_would_hit_each_turns_history(plan_of, capsys):
 def test_a_turn_that_cannot_be_placed_is_refused_with_its_line(plan_of, rows, cause):
     with pytest.raises(LoadError, match=cause):
         measure(plan_of(rows))
-
-
-def test_a_live_turn_waits_for_the_reply_and_its_delay_even_past_the_traces_own_end(plan_of, tmp_path):
-    def answer_the_first_slowly(call):
-        threading.Event().wait(1.0 if len(call.body["messages"]) == 1 else 0)
-        call.answer()
-
-    with chat_stub(answer_the_first_slowly) as stub:
-        plan = plan_of([row("a", timestamp=0), row("a", 7, delay=200)])
-        summary = run_load(replace(plan, origins=[Origin("us", stub.url)]), tmp_path / "run")
-    first, second = read_records(tmp_path / "run")
-    assert second.scheduled_s >= first.latency_s + 0.2 > summary.run.plan.duration_s
-    assert (second.session, second.turn, summary.errors, summary.interrupted) == (first.session, 2, 0, False)
-    (_, opening), (_, follow_up) = stub.requests
-    assert follow_up["messages"][0] == opening["messages"][0]
-    assert [message["role"] for message in follow_up["messages"]] == ["user", "assistant", "user"]

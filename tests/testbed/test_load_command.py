@@ -1,7 +1,6 @@
-"""`dlb load` and `dlb report`, as processes."""
+"""`dlb load` and `dlb report`."""
 
 import json
-import os
 import signal
 import subprocess
 import sys
@@ -11,60 +10,50 @@ import pytest
 
 from testbed.run.reader import read_run
 from tests.support.chat_stub import chat_stub
+from tests.support.commands import dlb
 from tests.support.family import descendants, wait_until_gone
 from tests.support.runs import read_records
 from tests.support.servers import running_server
 from tests.support.waiting import PATIENCE_S, free_port, wait_until
 
-BRIEFLY = ("--rate", 30, "--duration", 0.5)
+BRIEFLY = ("--rate", 100, "--duration", 0.2)
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch, undrawn):
+    monkeypatch.chdir(tmp_path)
 
 
 @contextmanager
-def started(cwd, *args, env=None):
+def started(*args):
     command = [sys.executable, "-m", "testbed", *map(str, args)]
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    with subprocess.Popen(command, cwd=cwd, env=os.environ | (env or {}), text=True, **pipes) as process:
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
         try:
             yield process
         finally:
             process.kill()
 
 
-def dlb(cwd, *args, env=None):
-    with started(cwd, *args, env=env) as process:
-        output, log = process.communicate(timeout=3 * PATIENCE_S)
-    return process.returncode, output, log
-
-
-def test_a_run_on_an_emulated_server_says_so_and_can_be_rebuilt(tmp_path):
+def test_a_run_says_that_it_was_emulated_fails_on_a_missed_objective_and_can_be_rebuilt(tmp_path):
+    objectives = "--slo", "ttft_p90=600", "--slo", "latency_p50=0.000001"
     with running_server("emulated", "--speed", 50, "--max-model-len", 512) as url:
-        status, output, log = dlb(tmp_path, "load", f"lab={url}/v1", "--workload", "hot", *BRIEFLY, "--json")
-    assert status == 0, log
+        status, output, log = dlb("load", f"lab={url}/v1", "--workload=hot", *BRIEFLY, *objectives, "--json")
+    assert (status, log.splitlines()[-1]) == (1, "dlb: the run missed latency_p50")
     summary = json.loads(output)
     assert (summary["engine"], summary["emulated"], summary["errors"]) == ("emulated", True, 0)
+    assert (summary["slo_met"], summary["slo_share"], summary["slo"]["ttft_p90"]["met"]) == (False, 0, True)
     assert summary["overall"]["cache_hit_rate"] is not None
 
     (folder,) = (tmp_path / "runs").iterdir()
     derived = {path: path.read_text() for path in (folder / "summary.json", folder / "report.html")}
+    status, loosely, _ = dlb("report", folder, "--slo", "latency_p50=600", "--json")
+    assert (status, json.loads(loosely)["slo_share"]) == (0, 1)
     for path in derived:
         path.unlink()
-    status, table, _ = dlb(tmp_path, "report", folder)
-    assert (status, "emulated requests" in table) == (0, True)
+    status, table, _ = dlb("report", folder)
+    assert (status, "emulated requests" in table) == (1, True)
     assert derived == {path: path.read_text() for path in derived}
     assert derived[folder / "summary.json"] == output
-
-
-def test_a_missed_objective_fails_the_load_and_its_report_but_a_looser_one_passes(tmp_path):
-    with chat_stub() as stub:
-        flags = "--slo", "ttft_p90=600", "--slo", "latency_p50=0.000001", "--out", "run", "--json"
-        status, output, log = dlb(tmp_path, "load", stub.url, *BRIEFLY, *flags)
-    assert (status, log.splitlines()[-1]) == (1, "dlb: the run missed latency_p50")
-    summary = json.loads(output)
-    assert (summary["slo_met"], summary["slo_share"], summary["slo"]["ttft_p90"]["met"]) == (False, 0, True)
-
-    status, loosely, _ = dlb(tmp_path, "report", "run", "--slo", "latency_p50=600", "--json")
-    assert (status, json.loads(loosely)["slo_share"]) == (0, 1)
-    assert dlb(tmp_path, "report", "run", "--json")[:2] == (1, output)
 
 
 def reject_ignore_eos(call):
@@ -76,21 +65,10 @@ def reject_ignore_eos(call):
 
 def test_a_server_that_rejects_a_field_fails_the_run_with_advice(tmp_path):
     with chat_stub(reject_ignore_eos) as stub:
-        status, output, log = dlb(tmp_path, "load", stub.url, *BRIEFLY, "--omit", "stream_options")
+        status, output, log = dlb("load", stub.url, *BRIEFLY, "--omit", "stream_options")
     assert (status, log.splitlines()[-1]) == (1, "dlb: every request failed")
     assert "Run again with --omit ignore_eos" in output
     assert not any("stream_options" in body for _, body in stub.requests)
-
-
-def test_the_key_reaches_the_server_and_no_file_and_locusts_own_settings_are_ignored(tmp_path):
-    for name in ("locust.conf", ".locust.conf"):
-        (tmp_path / name).write_text("worker = true\n")
-    env = {"DLB_API_KEYS": "hush-hush,old", "LOCUST_MODE_WORKER": "true", "HOME": str(tmp_path)}
-    with chat_stub(key="hush-hush") as stub:
-        status, output, log = dlb(tmp_path, "load", stub.url, *BRIEFLY, "--out", "run", env=env)
-    assert status == 0, log
-    assert {headers["authorization"] for headers, _ in stub.requests} == {"Bearer hush-hush"}
-    assert "hush" not in "".join([output, log, *(path.read_text() for path in (tmp_path / "run").iterdir())])
 
 
 @pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL])
@@ -103,7 +81,7 @@ def test_locust_never_outlives_dlb_and_what_finished_is_kept(tmp_path, how):
 
     with (
         chat_stub(hang_once_some_are_recorded) as stub,
-        started(tmp_path, "load", stub.url, "--rate", 80, "--out", ".") as process,
+        started("load", stub.url, "--rate", 80, "--out", ".") as process,
     ):
         wait_until(lambda: stub.requests and answered(), "the first records")
         sent = len(stub.requests)
@@ -118,7 +96,7 @@ def test_locust_never_outlives_dlb_and_what_finished_is_kept(tmp_path, how):
 
 
 def test_an_unreachable_url_gets_one_line_and_leaves_no_folder(tmp_path):
-    status, _, log = dlb(tmp_path, "load", f"127.0.0.1:{free_port()}")
+    status, _, log = dlb("load", f"127.0.0.1:{free_port()}")
     assert (status, log.count("\n")) == (2, 1)
     assert "cannot reach" in log
     assert not list(tmp_path.glob("runs/*"))
@@ -132,13 +110,21 @@ def whole_or_streamed(call):
         call.reply(200, {"choices": [{"message": {"content": "whole"}}], "usage": usage})
 
 
-def test_each_workload_is_sent_with_its_own_settings_and_no_key_is_stored(tmp_path):
+def test_each_workload_is_sent_with_its_own_settings_not_locusts_and_no_key_is_stored(tmp_path, monkeypatch):
+    for name in ("locust.conf", ".locust.conf"):
+        (tmp_path / name).write_text("worker = true\n")
+    for name, value in {
+        "DLB_API_KEYS": "secret-a,old",
+        "LOCUST_MODE_WORKER": "true",
+        "HOME": tmp_path,
+    }.items():
+        monkeypatch.setenv(name, str(value))
     flags = "--unstreamed", "boulder=1", "--key-env", "boulder=EVALS", "--service-tier", "boulder=flex"
-    flags += "--header", "x-team: a", "--header", "boulder=x-team: b", "--rate", 60, "--duration", 0.5
+    flags += "--header", "x-team: a", "--header", "boulder=x-team: b", *BRIEFLY
     with chat_stub(whole_or_streamed) as stub:
-        assert "EVALS holds no API key" in dlb(tmp_path, "load", stub.url, *flags)[2]
-        keys = {"EVALS": "secret-b", "DLB_API_KEYS": "secret-a"}
-        status, _, log = dlb(tmp_path, "load", stub.url, *flags, "--out", "run", env=keys)
+        assert "EVALS holds no API key" in dlb("load", stub.url, *flags)[2]
+        monkeypatch.setenv("EVALS", "secret-b")
+        status, output, log = dlb("load", stub.url, *flags, "--out", "run")
     assert status == 0, log
     sent = {
         (
@@ -158,7 +144,9 @@ def test_each_workload_is_sent_with_its_own_settings_and_no_key_is_stored(tmp_pa
         (r.workload, r.streamed, r.ttft_s is None, r.prompt_tokens) for r in read_records(tmp_path / "run")
     }
     assert kept == {("sand", True, False, 10), ("boulder", False, True, 9)}
-    assert not any("secret" in path.read_text() for path in (tmp_path / "run").iterdir())
+    assert "secret" not in "".join(
+        [output, log, *(path.read_text() for path in (tmp_path / "run").iterdir())]
+    )
     assert (
         "100% unstreamed, the key in EVALS, service tier flex" in (tmp_path / "run/report.html").read_text()
     )

@@ -26,7 +26,7 @@ def errors(records):
 
 
 @pytest.mark.parametrize("failure", [SERVERS_ERROR, NO_SERVER])
-def test_while_every_cell_fails_the_last_one_tried_is_not_blamed(tmp_path, capsys, failure):
+def test_while_every_cell_fails_the_last_one_tried_is_not_blamed(tmp_path, capsys, undrawn, failure):
     served = [*spell(0, 2, "us"), *spell(2, 3, "asia"), *spell(7, 10, "us")]
     records = [*served, *spell(3, 3.4, "eu", **failure), *spell(3.4, 7, "asia", **failure)]
     assert errors(records) == ({}, 20)

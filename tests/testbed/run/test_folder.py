@@ -53,7 +53,7 @@ def test_names_stay_text_in_the_table_and_the_page(tmp_path, capsys):
     assert r"to &lt;script&gt;[/bold]$\frac$ :cat: 東京" in page
 
 
-def test_priorities_and_tenants_have_figures_where_there_are_several(tmp_path, capsys):
+def test_priorities_and_tenants_have_figures_where_there_are_several(tmp_path, capsys, undrawn):
     name = "=<b>[/bold]"
     chat = a_record(priority="high", tenant="chat", prompt_tokens=90, output_tokens=10)
     batch = a_record(priority="low", tenant=name, latency_s=7.0, prompt_tokens=200, output_tokens=100)
@@ -75,7 +75,7 @@ def test_priorities_and_tenants_have_figures_where_there_are_several(tmp_path, c
     [("vllm", False, False), ("vllm", True, True), ("emulated", False, True)],
 )
 def test_every_output_says_emulated_if_and_only_if_a_server_was(
-    tmp_path, capsys, engine, from_emulator, emulated
+    tmp_path, capsys, undrawn, engine, from_emulator, emulated
 ):
     record_run(tmp_path, a_run(engine=engine), [a_record(), a_record(emulated=from_emulator)])
     table, page = shown(tmp_path, capsys)

@@ -13,7 +13,7 @@ QUICK = a_record(ttft_s=0.5, time_per_token_s=0.01)
 FAILED = a_record(latency_s=0.001, error="http 503")
 
 
-def test_each_output_gives_the_share_and_each_objectives_result(tmp_path, capsys):
+def test_each_output_gives_the_share_and_each_objectives_result(tmp_path, capsys, undrawn):
     records = [*[QUICK] * 7, a_record(ttft_s=3.0, time_per_token_s=0.01), QUICK, FAILED]
     run = a_run(slo={"ttft_p90": 1, "tpot_p50": 0.05, "latency_mean": 10})
     print_summary(write_report(record_run(tmp_path, run, records)))

@@ -41,7 +41,7 @@ def test_causes_come_commonest_first_with_an_example():
 @pytest.mark.parametrize(("late", "warned"), [(0, False), (1, False), (3, True)])
 def test_the_generator_is_behind_when_over_one_request_in_a_hundred_is_late(late, warned):
     records = [a_record(lag_s=0.5 if n < late else 0.01) for n in range(200)]
-    assert bool(summary_of(records).warnings) == warned
+    assert ("generator fell behind" in "".join(summary_of(records).warnings)) == warned
 
 
 @pytest.mark.parametrize("ending", [{"duration_s": 4}, {"duration_s": None}, {"stopped_by": "Ctrl-C"}])
