@@ -212,6 +212,25 @@ async def test_killing_a_worker_loses_only_its_own_requests(shared, team, caplog
     assert (status["replicas"], status["pools"]["m"]["rif"], after["dlb_worker_restarts_total",]) == (2, 0, 1)
 
 
+async def test_a_new_worker_keeps_conversations_on_the_side_that_earlier_weights_gave(shared, team, caplog):
+    async def sides_at(caller):
+        talks = (chat(f"conversation {number}", model="alias") for number in range(60))
+        return [(await caller.ask(talk, **key())).headers["x-dlb-model"] for talk in talks]
+
+    for server in shared.servers["home"]:
+        server.cards += [{"id": side, "parent": "m"} for side in "abc"]
+    await reload(shared, caplog, endpoints={"alias": {"split": {"a": 40, "b": 1, "c": 59}}})
+    victim, survivor = await team.callers()
+    before = await sides_at(survivor)
+    await reload(shared, caplog, endpoints={"alias": {"split": {"a": 41, "b": 58, "c": 1}}})
+    os.kill(victim.pid, signal.SIGKILL)
+    await eventually(lambda: "worker ended" in caplog.messages)
+    heir, _ = await team.callers()
+    moves = set(zip(before, await sides_at(heir), strict=True))
+    assert ("c", "b") in moves and {now for then, now in moves if then == "a"} == {"a"}
+    assert await team.metric("dlb_alias_requests_total") == 120
+
+
 async def test_a_frozen_worker_is_passed_over_and_then_replaced_by_one_that_still_needs_keys(
     shared, team, caplog, monkeypatch
 ):
