@@ -16,7 +16,7 @@ export DO_NOT_TRACK := 1
 export HF_HUB_DISABLE_TELEMETRY := 1
 export VLLM_NO_USAGE_STATS := 1
 
-.PHONY: demo demo-gpu compare peers test lint test-chaos test-lowest test-vllm test-release bench constraints
+.PHONY: demo demo-gpu compare peers test lint test-chaos test-lowest test-vllm test-release bench reference constraints
 
 demo: $(VENV)/.demo
 	$(BIN)/dlb demo $(if $(MODEL),--model "$(MODEL)") $(ARGS)
@@ -75,6 +75,10 @@ bench: $(VENV)/.testbed peers
 $(PEERS)/bin/vllm-router:
 	$(PYTHON) -m venv $(PEERS)
 	$(PEERS)/bin/pip install --quiet vllm-router==0.1.17 sglang-router==0.3.2
+
+# Run this after changing a command, flag, route, header, error or metric.
+reference: $(VENV)/.testbed
+	$(BIN)/python -m tools.reference
 
 # Pins whatever the development environment holds now.
 constraints:

@@ -54,7 +54,7 @@ EXTRAS = {
 def main() -> NoReturn:
     args = sys.argv[1:] or ["--help"]
     try:
-        sys.exit(_application(args[0])(args, prog_name="dlb", standalone_mode=False))
+        sys.exit(application(args[0])(args, prog_name="dlb", standalone_mode=False))
     except typer.TyperException as error:
         _fail(" ".join(error.format_message().split()), 2)
     except UserError as error:
@@ -70,7 +70,7 @@ def main() -> NoReturn:
         sys.exit(130)
 
 
-def _application(chosen: str) -> typer.Typer:
+def application(chosen: str) -> typer.Typer:
     app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
     app.callback()(_options)
     for name, summary in COMMANDS.items():

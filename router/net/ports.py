@@ -40,7 +40,7 @@ class Ports:
 
     def handler(self, *, main: bool, admin: bool, trusted: bool) -> Handler:
         """The handler for one port. On one that is `trusted`, an operator needs a key only if one is set."""
-        routes, front = self._routes(main=main, admin=admin, trusted=trusted), self._front
+        routes, front = self.routes(main=main, admin=admin, trusted=trusted), self._front
 
         async def handle(request: web.BaseRequest) -> web.StreamResponse:
             own = routes.get(request.path)
@@ -53,7 +53,7 @@ class Ports:
 
         return handle
 
-    def _routes(self, *, main: bool, admin: bool, trusted: bool) -> dict[str, Handler]:
+    def routes(self, *, main: bool, admin: bool, trusted: bool) -> dict[str, Handler]:
         tier = self._tier
         routes: dict[str, Handler] = {"/health": self._health, "/ready": self._ready}
         # A router's replicas know it by the port that they gossip on.

@@ -16,7 +16,7 @@ class Route(NamedTuple):
 
 _GENERATES = Route(timed=True, cached=True)
 _RUNS = Route(timed=True)
-_ROUTES = {
+ROUTES = {
     "/v1/chat/completions": _GENERATES,
     "/v1/completions": _GENERATES,
     "/v1/messages": _GENERATES,
@@ -29,14 +29,15 @@ _ROUTES = {
 }
 _WITH_SUB_PATHS = ("/v1/chat/completions/", "/v1/completions/", "/v1/embeddings/", "/v1/messages/")
 _STORED, _AUDIO = "/v1/responses/", "/v1/audio/"
+PREFIXES = (*_WITH_SUB_PATHS, _STORED, _AUDIO)
 
 
 def find_route(method: str, path: str, added: Collection[str] = ()) -> Route:
     """`path` is decoded, so an escaped `..` is seen for what a server might take it to be."""
-    route = _ROUTES.get(path) or (_RUNS if path in added else None)
+    route = ROUTES.get(path) or (_RUNS if path in added else None)
     if route is None:
         escapes = ".." in path or "\\" in path or "%" in path
-        if escapes or not path.startswith((*_WITH_SUB_PATHS, _STORED, _AUDIO)):
+        if escapes or not path.startswith(PREFIXES):
             raise Refusal(404, "unknown_route", "This router has no such route.")
         if path.startswith(_STORED):
             route = Route(response_id=path.removeprefix(_STORED).partition("/")[0], needs_body=False)

@@ -28,7 +28,7 @@ _TOTALS = {
     "estimated_output_tokens": "Events that carried a token, in streams that give no usage.",
     "left_before_first_token": "Requests whose clients left while they waited.",
 }
-_COUNTERS = {
+COUNTERS = {
     "requests": ((*_LABELS, "outcome", "tenant"), "Routed requests, by how they ended."),
     "alias_requests": (
         ("alias", "side", "model", "outcome", "tenant"),
@@ -39,12 +39,12 @@ _COUNTERS = {
     "affinity": (("model", "result"), "Requests that were new, stayed or moved."),
     **{name: ((*_LABELS, "tenant"), text) for name, text in _TOTALS.items()},
 }
-_HISTOGRAMS = {
+HISTOGRAMS = {
     "request_duration_seconds": (_LABELS, "The latency of successful requests."),
     "time_to_first_token_seconds": (_LABELS, "The wait for a stream's first token."),
     "queue_wait_seconds": ((*_LABELS, "priority"), "The waits of requests that were held."),
 }
-_GAUGES = {
+GAUGES = {
     "loop_lag_seconds": ((), "The latest that this router's own loop has been, in the last 10 to 20 s."),
     "in_flight": ((), "Requests in this router."),
     "buffered_bytes": ((), "Bytes of requests held for a possible retry."),
@@ -89,8 +89,8 @@ class Metrics:
     """Counts are plain numbers until they are asked for, and gauges are then read from the status."""
 
     def __init__(self, process: Collector | None = None) -> None:
-        self._counts = {name: defaultdict[Labels, int](int) for name in _COUNTERS}
-        self._times = {name: defaultdict[Labels, Histogram](Histogram) for name in _HISTOGRAMS}
+        self._counts = {name: defaultdict[Labels, int](int) for name in COUNTERS}
+        self._times = {name: defaultdict[Labels, Histogram](Histogram) for name in HISTOGRAMS}
         self._begun: set[tuple[str, str, str]] = set()
         self._process = process or ProcessCollector(registry=None)
 
@@ -121,9 +121,9 @@ class Metrics:
                     gauges[name][labels] = value
             yield b""
         kinds: list[tuple[Any, dict[str, Any], dict[str, Any]]] = [
-            (CounterMetricFamily, _COUNTERS, self._counts),
-            (GaugeMetricFamily, _GAUGES, gauges),
-            (HistogramMetricFamily, _HISTOGRAMS, self._times),
+            (CounterMetricFamily, COUNTERS, self._counts),
+            (GaugeMetricFamily, GAUGES, gauges),
+            (HistogramMetricFamily, HISTOGRAMS, self._times),
         ]
         for family, described, tables in kinds:
             for name, series in tables.items():
@@ -137,7 +137,7 @@ class Metrics:
             return
         self._begun, known = kept, {"model": models, "cell": cells, "tenant": tenants}
         tables = self._tables()
-        for name, (labels, _) in (_COUNTERS | _HISTOGRAMS).items():
+        for name, (labels, _) in (COUNTERS | HISTOGRAMS).items():
             for place, label in enumerate(labels):
                 if label in known:
                     for gone in [
