@@ -16,7 +16,7 @@ export DO_NOT_TRACK := 1
 export HF_HUB_DISABLE_TELEMETRY := 1
 export VLLM_NO_USAGE_STATS := 1
 
-.PHONY: demo demo-gpu compare peers test lint test-chaos test-lowest test-vllm test-release bench reference constraints
+.PHONY: demo demo-gpu compare peers test lint test-chaos test-lowest test-installed test-vllm test-release bench reference constraints
 
 demo: $(VENV)/.demo
 	$(BIN)/dlb demo $(if $(MODEL),--model "$(MODEL)") $(ARGS)
@@ -52,6 +52,9 @@ test-chaos: $(VENV)/.dev
 
 test-lowest:
 	$(PYTHON) tools/test-lowest
+
+test-installed: $(VENV)/.dev
+	$(BIN)/pytest -m installed tests/installed $(ARGS)
 
 test-vllm: $(VENV)/.dev
 	@if [ "$$(uname -sm)" = "Linux x86_64" ] && grep -qw avx2 /proc/cpuinfo; then \

@@ -21,7 +21,7 @@ sys.dont_write_bytecode = False
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # As `dlb` sets it.
 
 _CERTIFICATES = os.environ.get("SSL_CERT_FILE")
-_MAY_DOWNLOAD = {"k8s", "release", "torch", "vllm"}
+_MAY_DOWNLOAD = {"installed", "k8s", "release", "torch", "vllm"}
 
 
 def pytest_collection_finish():

@@ -11,6 +11,7 @@ from testbed.errors import user_errors
 from testbed.fleet.describe import describe_events, describe_fleet, describe_load, describe_testbed
 from testbed.fleet.kinds import is_testbed_file
 from testbed.fleet.spec import load_testbed
+from testbed.shipped import or_example
 
 
 def command(
@@ -21,9 +22,9 @@ def command(
     A mistake gets one line with its place and cause, and exit status 2.
     """
     with user_errors(ConfigError):
-        if is_testbed_file(file):
-            spec = load_testbed(file)
+        if is_testbed_file(found := or_example(file)):
+            spec = load_testbed(found)
             kind, lines = "testbed", [*describe_testbed(spec), describe_load(spec), *describe_events(spec)]
         else:
-            kind, lines = "fleet", [*describe_fleet(load_fleet(file))]
+            kind, lines = "fleet", [*describe_fleet(load_fleet(found))]
     print(f"{file} is a valid {kind} file:", "\n".join(lines))

@@ -14,6 +14,7 @@ from router.config.document import ConfigError, unknown
 from testbed.errors import UserError, user_errors, writing_to
 from testbed.fleet.setups import SETUPS
 from testbed.fleet.spec import MAX_DURATION_S, load_testbed
+from testbed.shipped import or_example
 from testbed.sim.experiments import EXPERIMENTS, FULL, QUICK
 from testbed.sim.figure import draw_bars, draw_lines
 from testbed.sim.plan import FLEET_EXPERIMENTS, Plan, for_experiment, for_setup, for_testbed
@@ -79,7 +80,7 @@ def command(
     elif Path(experiment).suffix or "/" in experiment:
         with user_errors(ConfigError):
             plan = for_testbed(
-                Path(experiment).stem, load_testbed(Path(experiment)), scenarios, seed, duration
+                Path(experiment).stem, load_testbed(or_example(Path(experiment))), scenarios, seed, duration
             )
     else:
         raise UserError(unknown("experiment", experiment, [*EXPERIMENTS, *FLEET_EXPERIMENTS]))

@@ -33,6 +33,7 @@ from testbed.preflight.fleet import Preflight
 from testbed.preflight.model import download
 from testbed.run.folder import new_folder
 from testbed.run.formatting import counted
+from testbed.shipped import or_example
 
 
 @dataclass(frozen=True)
@@ -175,12 +176,13 @@ def _without_rates(args: Sequence[str]) -> tuple[str, ...]:
 def read_testbed(choices: Choices) -> TestbedSpec:
     """The file, with all that the command line says but the engine."""
     assert choices.file
-    if not is_testbed_file(choices.file):
+    file = or_example(choices.file)
+    if not is_testbed_file(file):
         raise UserError(
             f"{choices.file} is a fleet file, for `dlb root` and `dlb leaf`: "
             "this command takes a testbed file, which counts its servers (`servers: 2`) or lists `urls`"
         )
-    return _overridden(load_testbed(choices.file), choices)
+    return _overridden(load_testbed(file), choices)
 
 
 def _overridden(spec: TestbedSpec, choices: Choices) -> TestbedSpec:
