@@ -5,7 +5,9 @@ import os
 import signal
 import ssl
 from collections import Counter
+from contextlib import suppress
 
+import aiohttp
 import pytest
 import pytest_asyncio
 import trustme
@@ -26,7 +28,9 @@ async def cell(tmp_path_factory):
     """Roots of two workers and of one process. Two leaves of two workers, and one of one process."""
     rig, ca = Rig(folder := tmp_path_factory.mktemp("workers")), trustme.CA()
     ca.cert_pem.write_to_path(ca_file := folder / "ca.pem")
-    ca.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(cert_file := folder / "cert.pem")
+    cert_file = folder / "cert.pem"
+    rig.certify = lambda *names: ca.issue_cert(*names).private_key_and_cert_chain_pem.write_to_path(cert_file)
+    rig.certify("127.0.0.1")
     tls, trusting = Tls(cert_file, ca=ca_file), ssl.create_default_context(cafile=ca_file)
     await rig.add_cell("home", 2, roots=2, leaves=3)
     listed = rig.file["cells"]["home"]
@@ -158,6 +162,21 @@ async def test_an_override_is_in_force_at_every_worker_when_it_is_acknowledged(c
     await first.call("DELETE", "/dlb/override")
     assert (await second.json("/dlb/status"))["override"] is None
     assert (await cell.root_team.get("/dlb/live")).status == 200
+
+
+async def test_a_renewed_certificate_reaches_every_worker(cell):
+    team = cell.leaf_teams[0]
+    stale = {worker["pid"] for worker in (await team.whole())["workers"]}
+    cell.certify("127.0.0.1", "renewed.test")
+
+    async def all_show_it():
+        async with (caller := team.caller()).http:
+            with suppress(aiohttp.ClientConnectorCertificateError):
+                await caller.call("GET", "/health", server_hostname="renewed.test")
+                stale.difference_update([*filter(caller.is_with, stale)])
+        return not stale
+
+    await eventually(all_show_it)
 
 
 async def test_both_tiers_drain_at_once_and_every_worker_serves_until_the_last_is_idle(cell):
