@@ -6,7 +6,7 @@ from urllib.parse import quote, urlsplit
 
 from loadgen.access import usual_headers
 from loadgen.connection import Pool
-from loadgen.messages import NOT_SENT
+from loadgen.messages import CUT_OFF, NOT_SENT
 from loadgen.plan import base_url
 from loadgen.records import Record
 from loadgen.response import Response
@@ -16,7 +16,7 @@ from loadgen.text import printable
 MAX_ERROR_BYTES = 1 << 16
 MAX_WHOLE_BYTES = 1 << 24
 MAX_HEADER_CHARS = 200
-CUT_OFF = "cut off", "still running when the run ended"
+OUTLASTED = CUT_OFF, "still running when the run ended"
 
 _NOTED_HEADERS = b"x-dlb-cell", b"x-request-id", b"x-dlb-affinity", b"x-dlb-priority", b"x-dlb-tenant"
 
@@ -85,7 +85,7 @@ class _Reading:
         if record.status == 200 and record.streamed:
             # A turn of the loop is long when thousands of streams are behind, so a timer would come too late.
             if self._is_over() and not self.reply.done:
-                raise Failure(*CUT_OFF)
+                raise Failure(*OUTLASTED)
             if part:
                 self.reply.feed(part, self._clock())
             return response.is_complete

@@ -13,8 +13,8 @@ import msgspec
 from gevent.pool import Group
 
 from loadgen.access import client_headers
-from loadgen.client import CUT_OFF, ChatClient
-from loadgen.messages import NOT_SENT
+from loadgen.client import OUTLASTED, ChatClient
+from loadgen.messages import CUT_OFF, NOT_SENT
 from loadgen.plan import LoadError
 from loadgen.prompts import words, words_after
 from loadgen.records import Record, Run
@@ -26,9 +26,7 @@ from loadgen.timetable import Timetable
 from loadgen.traces.files import trace_sha256
 
 MAX_IN_FLIGHT = 8_000  # Locust asks the system for 10,000 open files.
-UNSENT_ROWS = (
-    5_000  # Requests that were never sent get at least so many records, and more while there is time.
-)
+UNSENT_ROWS = 5_000  # Requests that were never sent get so many records, and more while there is time.
 CHECK_INTERVAL_S = 0.2
 
 _BEHIND = NOT_SENT, "the generator was behind, and the run ended first"
@@ -155,7 +153,7 @@ class Generator:
         self.in_flight += 1
         try:
             if timetable.is_cut_short:
-                raise Failure(*CUT_OFF)
+                raise Failure(*OUTLASTED)
             if timetable.is_too_late_to_send():
                 raise Failure(*_BEHIND)
             if self.in_flight > MAX_IN_FLIGHT:
@@ -166,12 +164,12 @@ class Generator:
             record.error, record.error_detail = failure.cause, failure.detail
             return None
         except BaseException:
-            record.error, record.error_detail = CUT_OFF
+            record.error, record.error_detail = OUTLASTED
             raise
         finally:
             self.in_flight -= 1
             ended_s = timetable.now_s()
-            if record.error == CUT_OFF[0]:  # All at one moment, though closing thousands takes a while.
+            if record.error == CUT_OFF:  # All at one moment, though closing thousands takes a while.
                 ended_s = min(ended_s, timetable.over_at_s)
             record.latency_s = ended_s - record.scheduled_s
             self._on_record(record)

@@ -9,6 +9,7 @@ SUPERVISOR_FD = "DLB_SUPERVISOR_FD"
 
 LATE_S = 0.1  # A request that is sent later than this shows that the generator is behind.
 NOT_SENT = "not sent"  # The cause of error of a request that never left the generator.
+CUT_OFF = "cut off"  # That of one which was still running when the run ended.
 
 
 class Order(Struct):

@@ -44,10 +44,8 @@ def schedule(plan: LoadPlan) -> Iterator[Session]:
 
 def _unstreamed(plan: LoadPlan, stream: Iterator[Session]) -> Iterator[Session]:
     """The draws are apart from all others, so a share changes nothing else about a run."""
-    rng, shares = (
-        Random(f"unstreamed {plan.seed}"),
-        {part: plan.client(part).unstreamed for part in plan.parts},
-    )
+    rng = Random(f"unstreamed {plan.seed}")
+    shares = {part: plan.client(part).unstreamed for part in plan.parts}
     for session in stream:
         if (share := shares[session.workload]) is None:
             yield session

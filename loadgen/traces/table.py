@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from loadgen.plan import LoadError, Trace
-from loadgen.tables.rows import Broken, Row, key, rows, skipped_note
+from loadgen.tables.opening import Broken
+from loadgen.tables.rows import Row, key, rows, skipped_note
 from loadgen.tables.spelling import Spelling
 from loadgen.text import printable
 from loadgen.traces.formats import (

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from loadgen.tables.rows import Broken
+from loadgen.tables.opening import Broken
 from loadgen.traces.request import MAX_TIME_US, LaterTurn, Request
 from loadgen.traces.scratch import scratch_database
 

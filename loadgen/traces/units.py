@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterable, Iterator
 
 from loadgen.plan import TimeUnit
-from loadgen.tables.rows import Broken
+from loadgen.tables.opening import Broken
 
 UNIX_TIMES_US = (10**15, 10**16)  # The years 2001 to 2286.
 LIKELY_GAPS_US = (10_000, 60_000_000)  # From one request to the next, on average.

@@ -17,7 +17,7 @@ import msgspec
 from msgspec import Meta, Struct, field
 
 from loadgen.plan import LoadError, TimeUnit, Trace
-from loadgen.tables.rows import CHUNK_CHARS, Broken, text_of
+from loadgen.tables.opening import CHUNK_CHARS, Broken, text_of
 from loadgen.text import printable
 from loadgen.traces.files import trace_files
 from loadgen.traces.request import MAX_TIME_US, MAX_TOKENS, Request

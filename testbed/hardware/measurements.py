@@ -5,7 +5,8 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from loadgen.tables.rows import Broken, Columns, Row, key, rows
+from loadgen.tables.opening import Broken
+from loadgen.tables.rows import Columns, Row, key, rows
 from loadgen.tables.spelling import Spelling
 from testbed.errors import UserError
 from testbed.hardware.fitting import ClosedLoop

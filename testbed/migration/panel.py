@@ -8,7 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from loadgen.tables.rows import Broken, Columns, Row, key, rows
+from loadgen.tables.opening import Broken
+from loadgen.tables.rows import Columns, Row, key, rows
 from loadgen.tables.spelling import Spelling
 from loadgen.text import printable
 from testbed.errors import UserError

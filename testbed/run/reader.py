@@ -9,7 +9,7 @@ from typing import IO
 import msgspec
 
 from loadgen.records import REQUESTS_FILE, RUN_FILE, SUMMARY_FILE, VERSION, Run
-from loadgen.tables.rows import CHUNK_CHARS, Broken
+from loadgen.tables.opening import CHUNK_CHARS, Broken
 from testbed.errors import UserError
 from testbed.run.columns import Requests
 from testbed.run.objectives import objectives_of

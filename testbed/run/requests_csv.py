@@ -15,7 +15,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import msgspec
 
 from loadgen.records import Record, unquoted
-from loadgen.tables.rows import DELIMITERS, Broken
+from loadgen.tables.opening import Broken
+from loadgen.tables.rows import DELIMITERS
 from testbed.run.columns import COLUMNS, Batch
 
 if TYPE_CHECKING:

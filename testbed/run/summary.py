@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from msgspec import Struct
 
-from loadgen.messages import LATE_S
+from loadgen.messages import CUT_OFF, LATE_S
 from loadgen.plan import OPTIONAL_FIELDS
 from loadgen.records import VERSION, Run
 from testbed.run.blame import answering_cells
@@ -84,11 +84,8 @@ def summarize(run: Run, requests: Requests, objectives: Sequence[Objective] = ()
     objectives = objectives or objectives_of(run.slo)
     verdict = judge_requests(objectives, requests) if objectives else None
     overall = _group(requests, np.arange(len(requests)))
-    cells, by_origin, affinities = (
-        answering_cells(requests),
-        requests.origin.groups(),
-        requests.affinity.groups(),
-    )
+    cells = answering_cells(requests)
+    by_origin, affinities = requests.origin.groups(), requests.affinity.groups()
     in_no_cell = np.flatnonzero(requests.failed & ~cells.where())
     failures = sorted(requests.error.groups().items(), key=lambda item: -len(item[1]))
     duration_s = run.duration_s or float(requests.scheduled_s.max(initial=0))
@@ -179,7 +176,7 @@ def _warnings(run: Run, requests: Requests) -> Iterable[str]:
             f"{LATE_S:g} s late, the worst by {late_s.max():.2f} s. Latencies include that wait. "
             "Give Locust more CPU, or more workers."
         )
-    if cut_off := requests.error.where(lambda cause: cause == "cut off").sum():
+    if cut_off := requests.error.where(lambda cause: cause == CUT_OFF).sum():
         yield (
             f"Requests still running at the end were cut off ({cut_off:,}). They count as errors, "
             "so the latencies leave out what may be the slowest."
