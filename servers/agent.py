@@ -5,7 +5,17 @@ vLLM with `--middleware dlb_agent.Agent`. DLB's own servers keep the same `Ledge
 
 A leaf labels each request with `x-dlb-keys`, which is opaque here, and `x-dlb-tokens`, its estimate of the
 uncached prompt. `GET /dlb/probe?boot=ID&cursor=N` returns the load, and the keys answered since the cursor.
-So every leaf learns of every other's requests, and of those that bypass the routers.
+So every leaf learns of every other's requests, and of those that bypass the routers. The reply is public:
+
+    boot            This process's random id. A new one means a cold cache.
+    rif             Inference requests in flight, queued or running.
+    waiting_tokens  The tokens of those that have no first token yet. An unstreamed one counts until it ends.
+    draining        The server has had SIGTERM or SIGINT.
+    whole           False when vLLM has several API processes, each of which sees part of the traffic.
+    max_num_seqs    How many requests it runs at once, or null if that is not known.
+    served          The `keys` and `age_s` of successes since `cursor`, oldest first. With a `boot` that is
+                    absent or not this one, they start from the oldest that is kept.
+    cursor          What to send next time.
 """
 
 import hashlib

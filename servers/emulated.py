@@ -1,4 +1,8 @@
-"""The emulated engine: the model of vLLM's scheduler on the real clock, with filler words for output."""
+"""The emulated engine: the model of vLLM's scheduler on the real clock, with filler words for output.
+
+A reply is fixed by the prompt and the `seed`, so it hits the cache when it is sent back in the next turn.
+A busy host delays delivery but not the schedule: tokens that are overdue come at once.
+"""
 
 import asyncio
 import random

@@ -1,4 +1,9 @@
-"""What an emulated server is made of: the costs of a step, and the sizes that bound its batch."""
+"""What an emulated server is made of: the costs of a step, and the sizes that bound its batch.
+
+With no hardware named, three rates give the costs. They were not measured:
+
+    step time = 1 / decode rate + requests decoding / batch rate + prompt tokens / prefill rate
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self

@@ -1,4 +1,10 @@
-"""Starts real vLLM, with the settings that a fleet needs from it."""
+"""Starts real vLLM, with the settings that a fleet needs from it.
+
+It turns on prefix caching and `cached_tokens`, and turns off usage reporting. The user's flags and variables
+replace these defaults, and a vLLM `--config` file ranks below them all. Where `nvidia-smi` shows no GPU, it
+assumes a CPU build and adds settings that let several servers share a machine. So for another maker's
+accelerator, run `vllm serve` directly, with the agent.
+"""
 
 import os
 import shutil

@@ -23,6 +23,7 @@ def command(
 
     The columns are endpoint, period (before, during or after), rps, and any of mean_s, p50_s, p90_s, p95_s
     and p99_s. Rows are weighted by an optional weight column, such as GPU-seconds, or else by rps.
+    A latency may also end in _ms. Other columns are ignored, and rows with an empty figure are skipped.
     """
     panel = read_panel(file)
     if panel.skipped:
