@@ -9,6 +9,7 @@ import aiohttp
 import pytest
 
 from router.net.service import Role
+from router.net.upstream import Unreachable
 from tests.support.backend import failing
 from tests.support.rig import chat
 from tests.support.waiting import eventually
@@ -151,11 +152,12 @@ async def test_a_cell_is_judged_by_its_leaves_that_see(rig, monkeypatch):
     await rig.add_cell("away")
     await rig.start(policy="local")
 
-    async def refused(*_, **__):
-        raise ConnectionRefusedError
+    async def refused(*_):
+        raise Unreachable("refused") from ConnectionRefusedError()
 
     blind = rig.leaves["home"][0]
-    monkeypatch.setattr(blind.tier.client, "fetch", refused)
+    for upstream in blind.tier.upstreams.values():
+        monkeypatch.setattr(upstream, "send", refused)
     await eventually(lambda: rig.root.tier.status().cells["home"].leaves[rig.url(blind)] != "ready")
     await eventually(lambda: rig.root.tier.status().endpoints["m"].cells["home"].pool.servers == 2)
     for _ in range(40):
