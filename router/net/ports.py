@@ -10,6 +10,7 @@ from router.core.status import Status
 from router.net.admin.exposition import CONTENT_TYPE
 from router.net.admin.live import LIVE_PATH, show_live_page
 from router.net.callers import missing_key, offered_keys
+from router.net.control.channel import PEERS_PATH
 from router.net.front import Front
 from router.net.inquiry import RECORDS_PATH, Answer, Inquiry
 from router.net.pressure import in_slices
@@ -56,9 +57,6 @@ class Ports:
     def routes(self, *, main: bool, admin: bool, trusted: bool) -> dict[str, Handler]:
         tier = self._tier
         routes: dict[str, Handler] = {"/health": self._health, "/ready": self._ready}
-        # A router's replicas know it by the port that they gossip on.
-        if admin if tier.to_leaves else main and not tier.faces_clients:
-            routes |= self._for_routers({RECORDS_PATH: self.inquiry.answer_router})
         if main:
             routes |= self._for_routers(tier.router_routes(admin=False))
         if admin:
@@ -74,6 +72,8 @@ class Ports:
             orders = {path: self._told_at_once(order) for path, order in tier.operator_routes().items()}
             for path, handler in {**views, **orders}.items():
                 routes[path] = self._for_operators(handler, trusted)
+        if PEERS_PATH in routes:  # A router's replicas know it by the port that they gossip on.
+            routes |= self._for_routers({RECORDS_PATH: self.inquiry.answer_router})
         return routes
 
     def _for_routers(self, routes: Mapping[str, Handler]) -> dict[str, Handler]:
