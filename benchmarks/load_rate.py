@@ -169,13 +169,14 @@ def compare(commands, core, server, only_rps, duration_s):
         for name, rate_rps in rates.items():
             trials[name].append(trial := try_rate(commands[name], core, server, rate_rps, duration_s))
             print(f"  {name:>8}: {trial}", flush=True)
-    best = [max((t.rate_rps for t in done if t.is_kept), default=math.nan) for done in trials.values()]
-    first = [done[0] for done in trials.values()]
-    print("  Highest rate kept: " + ", ".join(f"{n} {rps:,.0f}" for n, rps in zip(trials, best, strict=True)))
-    if len(trials) > 1:
+    if not only_rps:
+        for name, done in trials.items():
+            best_rps = max((trial.rate_rps for trial in done if trial.is_kept), default=0)
+            print(f"  {name:>8}: the highest rate kept is {best_rps:,.0f}")
+    today, *others = (done[0] for done in trials.values())
+    for other in others:
         print(
-            f"  Today's is {best[0] / best[1]:.1f} times as high. At {first[0].rate_rps:g} a second, "
-            f"a request takes {first[0].cpu_ms / first[1].cpu_ms:.2f} of the CPU"
+            f"  At {today.rate_rps:g} a second, a request takes {today.cpu_ms / other.cpu_ms:.2f} of the CPU"
         )
 
 
