@@ -18,7 +18,7 @@ for name in ("DLB_API_KEYS", "DLB_FLEET_SECRET", "DLB_SERVER_API_KEY", "DLB_ADMI
 # The tests start hundreds of processes, each of which would compile our modules again.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 sys.dont_write_bytecode = False
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # As `dlb` sets it.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The cores are all busy, so more threads only spin.
 
 _CERTIFICATES = os.environ.get("SSL_CERT_FILE")
 _MAY_DOWNLOAD = {"installed", "k8s", "release", "torch", "vllm"}

@@ -14,7 +14,8 @@ from testbed.sim import study
 from testbed.sim.experiments import EXPERIMENTS, FULL, QUICK
 from testbed.sim.plan import for_experiment
 
-TINY = ("--scenarios", "2", "--duration", "0.5", "--jobs", "1")
+SEED = 18  # This and the next draw 3 and 4 cells. Ten cells would take ten times as long.
+TINY = ("--seed", str(SEED), "--scenarios", "2", "--duration", "0.5", "--jobs", "1")
 TESTBED = """
 version: 1
 cells:
@@ -131,5 +132,5 @@ def test_a_mistake_gets_one_line(dlb, arguments, cause):
 def test_every_experiment_runs_and_in_full_has_the_papers_size(name):
     for samples in for_experiment(name, FULL).points.values():
         assert [(len(s.seeds), s.case.scenario.duration_s) for s in samples] == 10 * [(5, 600)]
-    (run,) = next(iter(for_experiment(name, QUICK, duration_s=0.3).points.values()))[0].runs("auto")
+    (run,) = next(iter(for_experiment(name, QUICK, SEED, 0.3).points.values()))[0].runs("auto")
     assert study.simulate(run.scenario, run.settings).mean_s > 0
