@@ -170,12 +170,12 @@ def parse_origins(targets: Sequence[str], weights: str = "") -> list[Origin]:
     return origins
 
 
-def base_url(text: str) -> str:
+def base_url(text: str, key_env: str = "DLB_API_KEYS") -> str:
     """The URL that `/v1/...` is added to, however much of that the user has already written."""
     text = text.strip()
     if "@" in text or "?" in text:
         # The URL is not shown, and must not be stored, since it may hold a secret.
-        raise LoadError("a URL may have no user, password or query: put a key in DLB_API_KEYS")
+        raise LoadError(f"a URL may have no user, password or query: put a key in {key_env}")
     try:
         url = urlsplit(text if "://" in text else f"http://{text}")
         sound = url.scheme in ("http", "https") and url.hostname and url.port != 0

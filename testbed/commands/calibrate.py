@@ -4,43 +4,25 @@ import asyncio
 import os
 import shlex
 import sys
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal
 
-import msgspec
 import typer
 
 from loadgen.plan import MAX_SCALE, LoadError, base_url
 from loadgen.records import pretty_json, write_whole
 from loadgen.text import printable
-from loadgen.workloads import mean_lengths
 from router.config.descriptors import raise_descriptor_limit
 from router.config.document import ConfigError
-from servers.timing import Timing
 from testbed.errors import RunError, UserError, user_errors
 from testbed.fleet.launch import say
-from testbed.fleet.measure import MeasuredServer, asking, list_models, published_cache, template_tokens
+from testbed.fleet.measure import MeasuredServer, list_models
 from testbed.fleet.options import check_duration
 from testbed.hardware import calibration
-from testbed.hardware.calibration import Trial
-from testbed.hardware.fitting import FREE_OF_COST
-from testbed.hardware.profile import Profile, profile_of
+from testbed.hardware.procedure import TOLERATED_ERROR, Calibration, Effort, calibrate, published_sizes
+from testbed.hardware.profile import Profile
 from testbed.run.formatting import duration as shown
 from testbed.run.formatting import rate
-
-TOLERATED_ERROR = 0.15
-
-
-class Calibration(msgspec.Struct, kw_only=True):
-    version: int = 1
-    model: str
-    max_num_seqs: int
-    decode_rate: float
-    batch_rate: float
-    prefill_rate: float
-    fit_error: float
-    test: Trial
 
 
 def command(
@@ -88,14 +70,15 @@ def command(
             f"cannot write {printable(str(save))}: give a file in a folder that can be written to"
         )
     with user_errors(LoadError, ConfigError, RunError):
-        url = base_url(url)
+        url = base_url(url, "DLB_SERVER_API_KEY")
         served = {card.id: card for card in asyncio.run(list_models(url))}
     if (model := model or next(iter(served), "")) not in served:
         raise UserError(f"{url} serves {printable(', '.join([*served][:10])) or 'no model'}, not {model!r}")
     raise_descriptor_limit()
     target = MeasuredServer(url, model, max_num_seqs)
-    sizes = _sizes(target, served[model].max_model_len, cache_tokens) if save else None
-    found, profile = asyncio.run(_calibrate(target, workload, scale, duration, sizes, max_num_batched_tokens))
+    sizes = published_sizes(target, served[model].max_model_len, cache_tokens) if save else None
+    effort = Effort(calibration.ROUNDS, calibration.LONG_S, duration)
+    found, profile = asyncio.run(calibrate(target, workload, scale, effort, sizes, max_num_batched_tokens))
     if json:
         sys.stdout.buffer.write(pretty_json(found))
     else:
@@ -104,67 +87,6 @@ def command(
         _save(profile, save)
     if (profile.error.worst if profile and profile.error else abs(found.test.error)) > TOLERATED_ERROR:
         say("Warning: the fit predicts badly. Check --max-num-seqs, and that nothing else uses the server.")
-
-
-def _sizes(target: MeasuredServer, max_model_len: int | None, cache_tokens: int | None) -> Timing:
-    """What the server says of itself, which no fit need find."""
-    published_tokens, block_tokens = asyncio.run(published_cache(target.url))
-    sizes = replace(
-        FREE_OF_COST,
-        max_num_seqs=target.batch,
-        max_model_len=max_model_len or FREE_OF_COST.max_model_len,
-        block_tokens=block_tokens or FREE_OF_COST.block_tokens,
-    )
-    if cache_tokens:
-        return sizes.with_memory(cache_tokens)
-    if published_tokens:  # If one request may be longer than that, it is only a cache.
-        return sizes.with_memory(published_tokens) if published_tokens >= (max_model_len or 0) else sizes
-    say("Warning: the server does not publish the size of its KV memory, so it is taken to have no limit.")
-    return sizes
-
-
-async def _calibrate(
-    target: MeasuredServer,
-    workload: str,
-    scale: float,
-    duration_s: float,
-    sizes: Timing | None,
-    budget: int | None,
-) -> tuple[Calibration, Profile | None]:
-    """With `sizes`, a profile is fitted too, to the same batches and some of long prompts."""
-    async with asking(target) as ask:
-        batches = calibration.typical_batches(target.batch, mean_lengths(workload, scale))
-        measured_s = await calibration.time_batches(ask, batches, say)
-        rates = calibration.fit_rates(measured_s, target.batch)
-        say(f"Testing the fit on {duration_s:g} s of random arrivals")
-        rate_rps, typical = calibration.typical_arrivals(rates.timing, workload, scale, duration_s)
-        typical_s = await calibration.measured_mean_s(ask, typical)
-        found = Calibration(
-            model=target.model,
-            max_num_seqs=target.batch,
-            decode_rate=1 / rates.timing.base_s,
-            batch_rate=1 / rates.timing.decode_token_s,
-            prefill_rate=1 / rates.timing.prompt_token_s,
-            fit_error=rates.typical_error,
-            test=Trial(
-                rate_rps, len(typical), typical_s, calibration.predicted_mean_s(rates.timing, typical)
-            ),
-        )
-        if sizes is None:
-            return found, None
-        longest = calibration.longest_request(rates.timing, sizes.max_model_len)
-        measured_s |= await calibration.time_batches(
-            ask, calibration.long_batches(longest, target.batch), say
-        )
-        template = await template_tokens(ask)
-        timing = calibration.fit_hardware(measured_s, sizes, budget, template).timing
-        say(f"Testing the hardware's fit on {duration_s:g} s of long prompts")
-        long = calibration.long_arrivals(timing, longest, duration_s)
-        tests = (typical, typical_s), (long, await calibration.measured_mean_s(ask, long))
-    errors = [calibration.predicted_mean_s(timing, test, template) / mean_s - 1 for test, mean_s in tests]
-    say(f"Its error is {errors[0]:+.1%} on {workload} requests, and {errors[1]:+.1%} on long prompts")
-    source = f"Fitted by dlb calibrate, with prompts of up to {longest.prompt_tokens:,} tokens"
-    return found, profile_of(timing, about=printable(target.model), source=source, errors=errors)
 
 
 def _save(profile: Profile, path: Path) -> None:

@@ -4,5 +4,5 @@ profile, flags           the file of one profile, and what a server's flags make
 fitting                  step costs from measured latencies
 measurements, shapes     published measurements, and what they leave to arithmetic
 catalog                  the profiles that those give, which are kept in profiles/
-calibration              the profile of a server that is running
+calibration, procedure   the profile of a server that is running
 """

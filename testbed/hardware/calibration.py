@@ -54,10 +54,10 @@ def typical_batches(max_num_seqs: int, typical: Lengths) -> list[ClosedLoop]:
     return [ClosedLoop(size, *shape) for size in sizes for shape in shapes]
 
 
-def longest_request(rates: Timing, max_model_len: int) -> Turn:
+def longest_request(rates: Timing, max_model_len: int, long_s: float = LONG_S) -> Turn:
     """Long enough for its context to matter, on a server of any speed."""
-    prompt_tokens = min(max(round(LONG_S / rates.prompt_token_s), 64), max_model_len)
-    output_tokens = min(max(round(LONG_S / rates.step_s(1)), 8), max_model_len // 8)
+    prompt_tokens = min(max(round(long_s / rates.prompt_token_s), 64), max_model_len)
+    output_tokens = min(max(round(long_s / rates.step_s(1)), 8), max_model_len // 8)
     return clipped_turn(Turn(prompt_tokens, output_tokens), max_model_len)
 
 
@@ -70,12 +70,12 @@ def long_batches(longest: Turn, max_num_seqs: int) -> list[ClosedLoop]:
 
 
 async def time_batches(
-    ask: Ask, batches: Sequence[ClosedLoop], say: Callable[[str], None]
+    ask: Ask, batches: Sequence[ClosedLoop], rounds: int, say: Callable[[str], None]
 ) -> dict[ClosedLoop, float]:
     """The mean latency in each batch."""
     means_s: dict[ClosedLoop, list[float]] = {batch: [] for batch in batches}
-    for number in range(1, ROUNDS + 1):
-        say(f"Timing {len(batches)} batches, round {number} of {ROUNDS}")
+    for number in range(1, rounds + 1):
+        say(f"Timing {len(batches)} batches, round {number} of {rounds}")
         for batch in batches:
             means_s[batch].append(await measured_mean_s(ask, batch.clients * [(0.0, batch.lengths)]))
     return {batch: statistics.median(values) for batch, values in means_s.items()}

@@ -1,6 +1,13 @@
 """Fits a profile to each model and set of GPUs in a table of measurements.
 
 python -m testbed.hardware.catalog MEASUREMENTS.csv --source "Who measured it (its licence)"
+
+The table needs the columns model, gpu, gpus, precision, input_tokens, output_tokens, concurrency, ttft_ms
+and tpot_ms. Of several releases in a column `vllm`, the one with the most rows counts. A new model or GPU
+needs a line in `shapes`, which also gives KV memory its size unless some measurement filled it.
+
+A profile's error is that of mean latency, for each measurement in turn when the fit has seen only the others.
+The servers' token budgets are not published, so first tokens can come out two to four times too late.
 """
 
 import functools
