@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from msgspec.structs import replace
 
 from testbed.compare import search
-from testbed.compare.answer import answer, best_of, clear_winner
+from testbed.compare.answer import answer, best_of, clear_winner, standing
 from testbed.compare.cpu_pressure import pressure_warning
 from testbed.compare.figures import CAPACITY, ERRORS, Metric, metrics_of
 from testbed.compare.intervals import change, estimate
@@ -41,6 +41,7 @@ def analyse(comparison: Comparison) -> Results:
         results.answer = unsent
     else:
         results.answer, results.winner = answer(comparison, results), clear_winner(settings, results)
+        results.standing = standing(settings, results)
     return results
 
 

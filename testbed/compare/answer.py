@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 
 from testbed.compare.figures import ERRORS, P90, Metric, metrics_of
 from testbed.compare.formatting import interval, listed, signed
-from testbed.compare.record import Change, Comparison, Results, Settings
+from testbed.compare.record import Change, Comparison, Results, Settings, Standing
 from testbed.compare.search import TOLERATED_ERROR_RATE
 from testbed.run.formatting import counted, duration, percent, rate
 
@@ -34,6 +34,16 @@ def clear_winner(settings: Settings, results: Results) -> str | None:
     if settings.against and best not in settings.against:
         others = [name for name in others if name in settings.against]
     return best if others and all(_beats(best, other, settings, results) for other in others) else None
+
+
+def standing(settings: Settings, results: Results) -> Standing | None:
+    own = best_of((name for name in results.policies if name not in settings.against), settings, results)
+    rival = best_of((name for name in results.policies if name in settings.against), settings, results)
+    if own is None or rival is None:
+        return None
+    if best_of([own, rival], settings, results) == own:
+        return "ahead" if _beats(own, rival, settings, results) else "level"
+    return "behind" if _beats(rival, own, settings, results) else "level"
 
 
 def answer(comparison: Comparison, results: Results) -> str:

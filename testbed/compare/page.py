@@ -32,23 +32,12 @@ def render_page(folder: Path, comparison: Comparison) -> str:
         ),
     ]
     wide = charts.load_curve(comparison.runs, settings) or charts.over_time(pooled, settings)
-    templates = jinja2.Environment(
-        loader=jinja2.ChoiceLoader([*map(jinja2.PackageLoader, ["testbed.compare", "testbed.run"])]),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    templates.filters |= {"duration": duration, "percent": percent, "rate": rate}
-    return templates.get_template("comparison.html.jinja").render(
+    return load_template("testbed.compare", "comparison.html.jinja").render(
         comparison=comparison,
         settings=settings,
         results=comparison.results,
-        formatting=formatting,
         search=search,
-        bars_of=bars_of,
         reached=reached,
-        tail=tail,
         colour=plots.colours(settings.policies),
         metrics=metrics_of(settings),
         headlines=[CAPACITY] if settings.hold_p90_s else [MEAN, P90, SLO_SHARE],
@@ -56,6 +45,19 @@ def render_page(folder: Path, comparison: Comparison) -> str:
         distributions=[chart for chart in distributions if chart],
         wide=wide,
     )
+
+
+def load_template(package: str, name: str) -> jinja2.Template:
+    """One that may use the parts and styles of a comparison's page."""
+    templates = jinja2.Environment(
+        loader=jinja2.ChoiceLoader([*map(jinja2.PackageLoader, [package, "testbed.compare", "testbed.run"])]),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters |= {"duration": duration, "percent": percent, "rate": rate}
+    return templates.get_template(name, globals={"formatting": formatting, "bars_of": bars_of, "tail": tail})
 
 
 def _served(folder: Path, repeats: Sequence[Sequence[Trial]], settings: Settings) -> Iterator[Requests]:

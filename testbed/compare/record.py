@@ -4,7 +4,7 @@ Users keep it, so fields may be added but never renamed or given another meaning
 """
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal, TypeVar
 
 import msgspec
 from msgspec import Meta, Struct, field
@@ -16,7 +16,9 @@ from testbed.slo import Verdict
 VERSION = 1
 COMPARISON_FILE = "comparison.json"
 
+Stored = TypeVar("Stored", bound=Struct)
 Figures = dict[str, float | None]  # By the name of a metric.
+Standing = Literal["ahead", "behind", "level"]
 Name = Annotated[str, Meta(pattern=r"^\w[\w.-]*$")]  # Of a folder beside the file, and so safe in a link.
 
 
@@ -78,6 +80,7 @@ class Results(Struct, kw_only=True):
     answer: str = ""
     best: str | None = None
     winner: str | None = None  # The best, if its lead is beyond noise.
+    standing: Standing | None = None  # DLB's, against the best of its rivals. Level is within noise.
     repeats: int = 0  # That every policy here finished. Only those count.
     warnings: list[str] = []
     policies: dict[str, dict[str, Estimate]] = {}  # Policy, then metric.
@@ -98,15 +101,18 @@ class Comparison(Struct, kw_only=True):
 
 
 def read_comparison(folder: Path) -> Comparison:
-    path = folder / COMPARISON_FILE
+    return read_versioned(folder / COMPARISON_FILE, Comparison, VERSION)
+
+
+def read_versioned(path: Path, kind: type[Stored], known: int) -> Stored:
     try:
         content = path.read_bytes()
         wide = content.startswith((b"\xff\xfe", b"\xfe\xff"))
         document = msgspec.json.decode(content.decode("utf-16" if wide else "utf-8-sig"))
         version = document.get("version") if isinstance(document, dict) else None
-        if version != VERSION:
-            raise UserError(f"{path}: this release reads version {VERSION}, and the file's is {version!r}")
-        return msgspec.convert(document, Comparison)
+        if version != known:
+            raise UserError(f"{path}: this release reads version {known}, and the file's is {version!r}")
+        return msgspec.convert(document, kind)
     except OSError as error:
         raise UserError(f"cannot read {path}: {error.strerror}") from error
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:

@@ -1,5 +1,6 @@
 """Where the runs of a comparison take place: a fleet that it starts, or one that is deployed."""
 
+import asyncio
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -23,6 +24,7 @@ from testbed.fleet.fault_injector import injecting_faults
 from testbed.fleet.faults import conditions
 from testbed.fleet.launch import Choices, launch, read_testbed, say
 from testbed.fleet.local import LocalFleet
+from testbed.fleet.occupancy import wait_idle
 from testbed.fleet.processes import signals_as_interrupts
 from testbed.fleet.sizing import Sized, size_load
 from testbed.fleet.spec import TestbedSpec
@@ -61,9 +63,7 @@ class Target:
         shown = [*([Mark(0, warmup_s, "warm-up")] if warmup_s else []), *marks(spec)]
         watched = fleet.router_urls if fleet else self.control.urls
         if fleet:
-            fleet.wait_ready(
-                *(server.name for server in fleet.servers)
-            )  # An outage may have left one starting.
+            _wait_for_servers(fleet)
         with ExitStack() as stack:
             plan = stack.enter_context(self._serving(contender, plan))
             stack.enter_context(recording(folder, watched if isinstance(contender, DlbPolicy) else (), shown))
@@ -215,6 +215,13 @@ def _by_cell(flag: str, values: Sequence[str], spec: TestbedSpec) -> dict[str, l
         with user_errors(LoadError):
             urls.setdefault(cell, []).append(base_url(url))
     return urls
+
+
+def _wait_for_servers(fleet: LocalFleet) -> None:
+    """An outage may have left one starting, and one that is not ours may still run what a rival gave up."""
+    fleet.wait_ready(*(server.name for server in fleet.servers))
+    theirs = [address.url for cell in fleet.spec.cells.values() for address in cell.urls]
+    asyncio.run(wait_idle(theirs, _IDLE_PATIENCE_S))
 
 
 def _wait_idle(fleet: LocalFleet) -> None:

@@ -42,15 +42,15 @@ class _Cards(msgspec.Struct):
 
 
 async def list_models(url: str) -> list[Card]:
-    async with _client() as client:
+    async with server_client() as client:
         return await _cards(client, url)
 
 
 async def published_cache(url: str) -> tuple[int | None, int | None]:
     """The size of KV memory and of its blocks, in tokens, as far as the server's metrics give them."""
     with suppress(RunError, ValueError):
-        async with _client() as client:
-            lines = (await _fetch(client, f"{url}/metrics")).decode().splitlines()
+        async with server_client() as client:
+            lines = (await fetch(client, f"{url}/metrics")).decode().splitlines()
         for line in lines:
             if line.startswith("vllm:cache_config_info{"):
                 (family,) = text_string_to_metric_families(line)
@@ -76,7 +76,7 @@ async def template_tokens(ask: Ask) -> int:
 @asynccontextmanager
 async def asking(target: MeasuredServer) -> AsyncIterator[Ask]:
     """A way to send the server a request of given lengths, which misses its cache."""
-    async with _client() as client:
+    async with server_client() as client:
         yield await _warm_up(client, target)
 
 
@@ -88,7 +88,7 @@ async def measure_sand_s(targets: Sequence[MeasuredServer]) -> float:
         await ask(mean_lengths("sand", _TRIAL_SCALE))
         return (time.monotonic() - started_s) / _TRIAL_SCALE
 
-    async with _client() as client:
+    async with server_client() as client:
         askers = await asyncio.gather(*(_warm_up(client, target) for target in targets))
         return max(await asyncio.gather(*map(time_one, askers)))
 
@@ -108,7 +108,7 @@ async def measure_capacities_rps(targets: Sequence[MeasuredServer], lengths: Len
             replies, elapsed_s = replies + 1, time.monotonic() - started_s
             rates_rps[index, place] = replies / elapsed_s
 
-    async with _client() as client:
+    async with server_client() as client:
         askers = await asyncio.gather(*(_warm_up(client, target) for target in targets))
         started_s = time.monotonic()
         tasks = [asyncio.create_task(keep_busy(*place)) for place in places]
@@ -122,7 +122,7 @@ async def measure_capacities_rps(targets: Sequence[MeasuredServer], lengths: Len
 
 
 @asynccontextmanager
-async def _client() -> AsyncIterator[aiohttp.ClientSession]:
+async def server_client() -> AsyncIterator[aiohttp.ClientSession]:
     key, ca = Secrets.read().server.first, os.environ.get("DLB_TLS_CA")
     tls = Tls(ca=Path(ca) if ca else None).for_upstreams()
     async with aiohttp.ClientSession(
@@ -145,7 +145,7 @@ async def _warm_up(client: aiohttp.ClientSession, target: MeasuredServer) -> Ask
             "max_tokens": turn.output_tokens,
             "ignore_eos": True,
         }
-        return await _fetch(client, f"{target.url}/v1/chat/completions", body)
+        return await fetch(client, f"{target.url}/v1/chat/completions", body)
 
     await ask(Lengths(0, 0))
     return ask
@@ -153,12 +153,12 @@ async def _warm_up(client: aiohttp.ClientSession, target: MeasuredServer) -> Ask
 
 async def _cards(client: aiohttp.ClientSession, url: str) -> list[Card]:
     try:
-        return msgspec.json.decode(await _fetch(client, f"{url}/v1/models"), type=_Cards, strict=False).data
+        return msgspec.json.decode(await fetch(client, f"{url}/v1/models"), type=_Cards, strict=False).data
     except (msgspec.DecodeError, UnicodeError):
         raise RunError(f"{url}/v1/models did not list models: is it OpenAI-compatible?") from None
 
 
-async def _fetch(client: aiohttp.ClientSession, url: str, body: object = None) -> bytes:
+async def fetch(client: aiohttp.ClientSession, url: str, body: object = None) -> bytes:
     method, timeout = ("POST", _TIMEOUT) if body else ("GET", _LISTING_TIMEOUT)
     try:
         async with client.request(method, url, json=body, timeout=timeout) as reply:
