@@ -27,6 +27,7 @@ COMMANDS = {
     "trace": "Describe a trace of real requests.",
     "link": "Relay TCP with a delay, to put distance between cells.",
     "compare": "Run policies side by side, and say which is best.",
+    "evaluate": "Measure DLB and other routers on your vLLM servers, for a report to send back.",
     "hardware": "List the models and GPUs that the emulated engine can stand in for.",
     "calibrate": "Fit the emulated engine to a real server.",
     "simulate": "Compare the policies on simulated fleets, as the paper does.",

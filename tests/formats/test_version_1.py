@@ -10,6 +10,7 @@ import yaml
 from router.config.address import Address
 from router.config.fleet import load_fleet
 from testbed.compare.folder import rebuild
+from testbed.evaluate import folder as evaluations
 from testbed.fleet.spec import load_testbed
 from testbed.hardware.profile import load_profile
 from testbed.run.reader import read_timeline
@@ -57,3 +58,10 @@ def test_every_value_of_a_version_1_timeline_is_kept():
     folder = VERSION_1 / "comparison" / "001-auto"
     read = json.loads(msgspec.json.encode(read_timeline(folder)))
     assert holds(read, json.loads((folder / "timeline.json").read_bytes()))
+
+
+def test_a_version_1_evaluation_keeps_every_value_and_gives_its_report(tmp_path):
+    sample = VERSION_1 / "evaluation"
+    evaluations.rebuild(folder := shutil.copytree(sample, tmp_path / "evaluation"))
+    assert holds(*(json.loads((place / "evaluation.json").read_bytes()) for place in (folder, sample)))
+    assert "214 ms against 250 ms" in (folder / "report.html").read_text()
