@@ -34,7 +34,7 @@ _LINES_WHEN_PIPED = 10
 
 def command(
     experiment: Annotated[
-        str, typer.Argument(metavar="EXPERIMENT", help="One of those above, or a testbed file.")
+        str, typer.Argument(metavar="EXPERIMENT", help="An experiment's name, or a testbed file.")
     ],
     full: Annotated[
         bool,
