@@ -27,6 +27,7 @@ from router.net.leaf import LeafTier
 from router.net.ports import Ports, Whole
 from router.net.relay.listener import Listener
 from router.net.root import RootTier
+from router.net.systemd import notify_ready
 from router.net.tier import Tier
 
 MOST_WORKERS = 64  # Each hears all the others, so more would mostly gossip.
@@ -250,6 +251,7 @@ async def run_until_signalled(make: Callable[[], Runnable]) -> None:
     loop.add_signal_handler(signal.SIGINT, lambda: (hurry if stop.is_set() else stop).set())
     try:
         await service.start()
+        notify_ready()
         await stop.wait()
         waits = [asyncio.create_task(service.drain()), asyncio.create_task(hurry.wait())]
         await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)

@@ -1,6 +1,8 @@
 """docs/guides/systemd.md, and the unit, under real systemd. The tests share one fleet, and leave it whole."""
 
 import json
+import re
+from contextlib import suppress
 
 import pytest
 
@@ -34,6 +36,15 @@ def wait_for_service(fleet):
 
 def shown(machine, unit, name):
     return machine.run(f"systemctl show {unit} --value --property {name}").strip()
+
+
+def wait_for_log(machine, pattern):
+    def log():
+        return machine.run("journalctl --unit dlb@root --output cat")
+
+    with suppress(AssertionError):
+        wait_until(lambda: re.search(pattern, log()))
+    assert re.search(pattern, log()), log()
 
 
 def test_systemd_accepts_the_unit_without_a_remark_and_will_start_it_at_boot(fleet):
@@ -71,11 +82,19 @@ def test_a_reload_of_a_broken_file_fails_with_its_cause_and_the_router_serves_on
     machine, pid = fleet.us_east, shown(fleet.us_east, "dlb@root", "MainPID")
     machine.run("echo 'polcy: random' >> /etc/dlb/fleet.yaml")
     assert machine.attempt("systemctl reload dlb@root")[0] == 1
-    wait_for(machine, "journalctl -u dlb@root | grep 'dlb: /etc/dlb/fleet.yaml.*polcy'")
+    wait_for_log(machine, "dlb: /etc/dlb/fleet.yaml.*polcy")
     wait_for_service(fleet)
     fleet.computer.run(COPY)
     machine.run("systemctl reload dlb@root")
     assert shown(machine, "dlb@root", "MainPID") == pid
+
+
+def test_a_start_fails_if_the_router_cannot_listen_and_else_returns_once_it_does(fleet):
+    machine = fleet.eu_west
+    machine.run("chgrp root /etc/dlb/tls.key")
+    assert machine.attempt("systemctl restart dlb@root")[0] == 1
+    wait_for_log(machine, "tls.key' is not readable")
+    machine.run("chgrp dlb /etc/dlb/tls.key; systemctl restart dlb@root; curl -fsS 127.0.0.1:9000/health")
 
 
 def test_renewed_certificates_are_served_without_a_restart(fleet):
