@@ -44,7 +44,7 @@ def test_it_makes_files_that_routers_read_and_that_outlast_their_drain(folder):
 def test_a_second_run_keeps_what_was_edited_and_passes_new_secrets_on(folder):
     with (folder / "a.example/root.env").open("a") as flags:
         flags.write("# Mine.\n")
-    (folder / "secrets.env").write_bytes(b"DLB_API_KEYS=new,old\r\nGPUS=2")
+    (folder / "secrets.env").write_bytes(b"\xef\xbb\xbfDLB_API_KEYS=new,old \r\nGPUS=2")
     names = "ca.crt", "ca.key", "fleet.yaml", "secrets.env", "a.example/root.env", "a.example/tls.key"
     before = [(folder / name).read_bytes() for name in names]
     made = make_fleet(folder, "no=a.example", "new=c.example")
@@ -52,6 +52,16 @@ def test_a_second_run_keeps_what_was_edited_and_passes_new_secrets_on(folder):
     assert [(folder / name).read_bytes() for name in names] == before
     assert (folder / "a.example/dlb.env").read_bytes() == b"CELL=no\nDLB_API_KEYS=new,old\nGPUS=2\n"
     assert "was made for another cell" in make_fleet(folder, "other=a.example").stderr
+
+
+@pytest.mark.parametrize(
+    "line", ["export A=secret", "A = secret", "A=secret, old", "A=secret$x", "A: secret"]
+)
+def test_a_secret_that_its_readers_would_disagree_on_is_refused_by_its_line(tmp_path, line):
+    (tmp_path / "secrets.env").write_text(f"""# Keys\nC="x y"\nB='x y$z'\n{line}\n""")
+    made = make_fleet(tmp_path, "a=a.example")
+    assert made.returncode == 2 and "secrets.env:4: expected NAME=VALUE" in made.stderr
+    assert "A=" not in made.stderr and [path.name for path in tmp_path.iterdir()] == ["secrets.env"]
 
 
 @pytest.mark.parametrize(
