@@ -19,7 +19,7 @@ class Job(NamedTuple):
         return self.prompt + self.output / 2
 
 
-class Reuse(NamedTuple):
+class Reuse(Struct, frozen=True, gc=False):
     """Shares of a request's prompt, at one place."""
 
     cached: float = 0.0

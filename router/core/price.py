@@ -37,13 +37,14 @@ def price(
     rif, context, work = load.rif, job.context, costs.work(job.prompt, job.prompt * reuse.cached)
     prefill_s = costs.prefill_s * work
     queue_s = costs.queue_s * load.backlog
-    admission_s = costs.slot_wait_s(rif) + costs.overflow_s * overflow(load, job, memory_tokens)
+    admission_s = costs.slot_wait_s(rif) + costs.overflow_s * overflow(load, context, memory_tokens)
     decode_s = job.output * costs.step_s(rif + 1, load.held + context)
 
     # Prefill counts twice: the prompts that come next will wait behind it.
     first_token = urgency * (2 * (prefill_s + queue_s) + admission_s)
     own = first_token + _TAIL_PER_S * (queue_s + admission_s) ** 2 + decode_s
     running = rif * (costs.stall_s * work + job.output * (costs.request_s + costs.context_s * context))
-    coming = _CROWDING * max((rif + 1) * costs.slot_share - 0.5, 0) * (prefill_s + decode_s)
+    crowded = (rif + 1) * costs.slot_share - 0.5
+    coming = _CROWDING * crowded * (prefill_s + decode_s) if crowded > 0 else 0.0
     evicted = _EVICTION * job.prompt * reuse.duplicated * (2 * costs.prefill_s + rif * costs.stall_s)
     return own + running + coming + evicted

@@ -137,8 +137,13 @@ def read_form(data: bytes) -> Body:
 
 
 def _decode(data: bytes, decode: Callable[[bytes], _Usual | _Unusual]) -> _Usual | _Unusual:
-    with suppress(*UNREADABLE):
+    try:
         return decode(data)
+    except UNREADABLE:
+        return _decode_leniently(data, decode)
+
+
+def _decode_leniently(data: bytes, decode: Callable[[bytes], _Usual | _Unusual]) -> _Usual | _Unusual:
     if not (encoding := json.detect_encoding(data)).startswith("utf-8"):
         data = data.decode(encoding, errors="replace").encode()
     try:
@@ -188,8 +193,7 @@ def _is_true(raw: Raw) -> bool:
 
 
 def _count(raw: Raw) -> int:
-    digits = bytes(raw) if 0 < len(raw) <= _MAX_DIGITS else b""
-    return int(digits) if digits.isdigit() else 0
+    return int(digits) if 0 < len(raw) <= _MAX_DIGITS and (digits := bytes(raw)).isdigit() else 0
 
 
 def _string(raw: Raw) -> str:

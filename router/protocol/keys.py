@@ -7,6 +7,7 @@ of the first messages, then of every second one, and so on; and at growing offse
 """
 
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Annotated
 
 from msgspec import Meta, Raw, Struct
@@ -44,8 +45,13 @@ def name_key(*parts: str) -> int:
     return xxh3_64_intdigest(repr(parts).encode(errors="replace")) or 1
 
 
+@lru_cache(maxsize=1024)
+def _key_of_model(model: str) -> int:
+    return name_key(model, "")
+
+
 def make_keys(pieces: Iterable[Piece], *, model: str, salt: str, session: str) -> Keys:
-    hasher = xxh3_64(seed=name_key(model, salt))
+    hasher = xxh3_64(seed=name_key(model, salt) if salt else _key_of_model(model))
     chain: list[tuple[int, int]] = []
     position, offset, messages = 0.0, _FIRST_OFFSET_TOKENS, 0
     open_ended = False

@@ -65,16 +65,25 @@ class Mirror:
     def write(self, now: float, keys: Keys, reply: int = 0) -> None:
         """A prompt has been used here, and `reply` tokens have been written after it."""
         stretches, homes, chain = self._stretches, self._homes, keys.chain
-        self.first_written_at = min(self.first_written_at, now)
+        if now < self.first_written_at:
+            self.first_written_at = now
         if keys.session:
             stretches[keys.session], homes[keys.session] = stretches.pop(keys.session, 0), self
-        end, added = keys.tokens + reply, 0
-        for depth in range(len(chain) - 1, -1, -1):
-            key, start = chain[depth][0], min(chain[depth - 1][1], end) if depth else 0
-            added += end - start - stretches.pop(key, 0)
-            stretches[key], homes[key], end = end - start, self, start
-        self.tokens += added
-        self.evict(self.size / self.rate, most_spared=_MOST_SPARED)
+        if chain:
+            links, pop = reversed(chain), stretches.pop
+            key, end = next(links)
+            end += reply
+            tokens = self.tokens + end
+            for earlier, start in links:
+                if start > end:  # Only a faulty peer's chain runs backwards.
+                    start = end
+                tokens -= pop(key, 0)
+                stretches[key], homes[key] = end - start, self
+                key, end = earlier, start
+            self.tokens = tokens - pop(key, 0)
+            stretches[key], homes[key] = end, self
+        if self.tokens > (room := self.size / self.rate):
+            self.evict(room, most_spared=_MOST_SPARED)
 
     def hold(self, keys: Keys) -> int:
         """Keeps a prompt until `release`. Returns how much of it running requests held already."""

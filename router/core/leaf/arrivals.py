@@ -18,7 +18,7 @@ class Arrivals:
         self._newest_first: deque[tuple[float, Sent]] = deque(maxlen=_KEPT)
 
     def note(self, now: float, sent: Sent) -> None:
-        if sent.origin and not sent.reply and sent.undone_after is None and sent.keys.tokens >= _LEAST_TOKENS:
+        if sent.origin and sent.is_new and sent.keys.tokens >= _LEAST_TOKENS:
             self._newest_first.appendleft((now, sent))
 
     def news_for(self, now: float, probe: Probe) -> tuple[Sent, ...]:

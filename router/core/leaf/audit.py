@@ -6,7 +6,7 @@ batch of requests. Those count other leaves' requests too, so it is the averages
 
 import operator
 from collections.abc import Sequence
-from itertools import zip_longest
+from itertools import starmap, zip_longest
 from typing import NamedTuple
 
 from router.protocol.gauges import Counters
@@ -48,7 +48,7 @@ class Audit:
     ) -> None:
         self._is_needed |= not reported
         self._requests += 1
-        self._amounts = [a + b for a, b in zip_longest(self._amounts, amounts, fillvalue=0.0)]
+        self._amounts = [*starmap(operator.add, zip_longest(self._amounts, amounts, fillvalue=0.0))]
         self._matched += matched
         self._predicted += predicted
 

@@ -79,12 +79,14 @@ def _timed_hit(lease: ServerLease, ending: Ending, prompt: float) -> float | Non
 
 def _unqueued_first_token_s(lease: ServerLease, ending: Ending) -> float | None:
     found, server = lease.found, lease.server
+    if not ending.streamed or server.stalled_at > lease.sent_at:
+        return None
     queued = (
         found.waiting
-        or overflow(found, lease.job, server.memory_tokens)
+        or overflow(found, lease.job.context, server.memory_tokens)
         or lease.stats.steps.costs(lease.url).slot_wait_s(found.rif) > (lease.first_token_s or 0) / 10
     )
-    return None if queued or not ending.streamed or server.stalled_at > lease.sent_at else lease.first_token_s
+    return None if queued else lease.first_token_s
 
 
 def _whole(
@@ -100,7 +102,7 @@ def _whole(
         # Any other delay lets more prefill go by meanwhile, which must not be taken for its cause.
         explained_s = steps * costs.step_s(rif, held) / max(1 - costs.stall_s * rate, 1 - _MOST_STALLED)
         stalled = rate * min(decode_s, explained_s)
-    lacking = overflow(found, lease.job, server.memory_tokens)
+    lacking = overflow(found, lease.job.context, server.memory_tokens)
     return Observation(
         lease.url,
         latency_s,

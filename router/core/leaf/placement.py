@@ -175,10 +175,10 @@ class Placement:
         return options
 
     def _home_among(self, candidates: Sequence[Server]) -> Server | None:
-        mirror, group = self.lookup.home if self.lookup else None, self.pool.group
+        mirror = self.lookup.home if self.lookup else None
         server = None if mirror is None else self._leaf.members.servers.get(mirror.place.name)
         if server is None:
             return None
-        if candidates is group.ready:  # Spares a search through a large cell.
+        if candidates is (group := self.pool.group).ready:  # Spares a search through a large cell.
             return server if server.health is Health.READY and group in server.groups else None
         return server if server in candidates else None

@@ -3,7 +3,9 @@
 import math
 from collections import OrderedDict
 from enum import StrEnum
-from typing import Any, NamedTuple
+from typing import Any
+
+from msgspec import Struct
 
 from router.core.aversion import Aversion, ErrorRate
 from router.core.cache.mirror import UNKNOWN_TOKENS, Mirror
@@ -26,7 +28,7 @@ class Fault(StrEnum):
     STILL = "it has hung: its counters stand still, and it gave no token when checked"
 
 
-class Reading(NamedTuple):
+class Reading(Struct, frozen=True, gc=False):
     """Sums since a server was first seen. Two of them tell what it did in between."""
 
     at: float

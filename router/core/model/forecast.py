@@ -1,6 +1,7 @@
 """How long a request's prompt and reply will turn out to be. A router sees only bytes, and a limit."""
 
 from collections.abc import Sequence
+from operator import mul
 from typing import Annotated
 
 from msgspec import Meta, Struct
@@ -47,7 +48,7 @@ class TokenRates:
         return [_TEMPLATE_TOKENS, max(request.tokens - sum(request.mix), 0), *request.mix]
 
     def count(self, amounts: Sequence[float]) -> float:
-        return sum([rate * amount for rate, amount in zip(self._rates, amounts, strict=False)])
+        return sum(map(mul, self._rates, amounts), 0.0)
 
     def correct(self, amounts: Sequence[float], tokens: float) -> None:
         """Normalized least mean squares: each kind takes a part of the error, by how much of it there was."""

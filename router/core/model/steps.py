@@ -74,7 +74,7 @@ class StepCosts(Struct, frozen=True, array_like=True, gc=False):
         )
 
 
-def overflow(load: Load, job: Job, memory_tokens: float) -> float:
+def overflow(load: Load, context: float, memory_tokens: float) -> float:
     """How much more KV memory would be wanted than there is, as a share of it."""
-    share = (load.memory + job.context) / memory_tokens - 1
+    share = (load.memory + context) / memory_tokens - 1
     return share if share > 0 else 0.0

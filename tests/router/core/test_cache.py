@@ -128,7 +128,8 @@ def test_a_second_copy_is_waste_unless_its_prefix_brings_enough_traffic(document
     for question in range(1, 400):
         lookup = caches.send(Keys([*prompt(question % documents, 6000).chain, (question, 6001)]), "s0")
     assert lookup.reuse(caches.index[Place("s0")]).duplicated == 0
-    assert lookup.reuse(caches.index[Place("cold")]) == pytest.approx((0, duplicated), abs=0.01)
+    cold = lookup.reuse(caches.index[Place("cold")])
+    assert (cold.cached, cold.duplicated) == pytest.approx((0, duplicated), abs=0.01)
 
 
 def test_the_least_recently_used_goes_first_and_from_its_end():
