@@ -15,8 +15,6 @@ from testbed.compare.intervals import change, estimate
 from testbed.compare.record import Change, Comparison, Figures, Results, Settings, Trial
 from testbed.run.formatting import counted, duration, percent
 
-Samples = dict[str, list[Figures]]  # For each policy, in order of repeat.
-
 
 def analyse(comparison: Comparison) -> Results:
     settings = comparison.settings

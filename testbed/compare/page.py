@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-import jinja2
 import numpy as np
 
 from testbed.compare import charts, formatting, search
@@ -15,8 +14,10 @@ from testbed.compare.objectives import reached
 from testbed.compare.record import Comparison, Settings, Trial
 from testbed.run import plots
 from testbed.run.columns import Requests
-from testbed.run.formatting import duration, percent, rate
 from testbed.run.reader import read_requests
+from testbed.run.templating import template
+
+FOR_RESULTS = {"formatting": formatting, "bars_of": bars_of, "tail": tail}  # What any page of results calls.
 
 _POOLED_REQUESTS = 200_000  # For each policy. The charts need no more.
 
@@ -32,7 +33,8 @@ def render_page(folder: Path, comparison: Comparison) -> str:
         ),
     ]
     wide = charts.load_curve(comparison.runs, settings) or charts.over_time(pooled, settings)
-    return load_template("testbed.compare", "comparison.html.jinja").render(
+    return template("comparison.html.jinja", "testbed.compare").render(
+        FOR_RESULTS,
         comparison=comparison,
         settings=settings,
         results=comparison.results,
@@ -45,19 +47,6 @@ def render_page(folder: Path, comparison: Comparison) -> str:
         distributions=[chart for chart in distributions if chart],
         wide=wide,
     )
-
-
-def load_template(package: str, name: str) -> jinja2.Template:
-    """One that may use the parts and styles of a comparison's page."""
-    templates = jinja2.Environment(
-        loader=jinja2.ChoiceLoader([*map(jinja2.PackageLoader, [package, "testbed.compare", "testbed.run"])]),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    templates.filters |= {"duration": duration, "percent": percent, "rate": rate}
-    return templates.get_template(name, globals={"formatting": formatting, "bars_of": bars_of, "tail": tail})
 
 
 def _served(folder: Path, repeats: Sequence[Sequence[Trial]], settings: Settings) -> Iterator[Requests]:

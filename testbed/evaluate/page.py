@@ -4,16 +4,18 @@ from collections import Counter
 
 from loadgen.records import pretty_json
 from testbed.compare.figures import MEAN, METRICS, P90
-from testbed.compare.page import load_template
+from testbed.compare.page import FOR_RESULTS
 from testbed.evaluate import findings
 from testbed.evaluate.record import Evaluation, Server
 from testbed.run import plots
 from testbed.run.formatting import counted
+from testbed.run.templating import template
 
 
 def render_page(evaluation: Evaluation) -> str:
     settings = [workload.comparison.settings for workload in evaluation.workloads if workload.comparison]
-    return load_template("testbed.evaluate", "evaluation.html.jinja").render(
+    return template("evaluation.html.jinja", "testbed.evaluate", "testbed.compare").render(
+        FOR_RESULTS,
         evaluation=evaluation,
         findings=findings,
         emulated=" (emulated)" * evaluation.emulated,

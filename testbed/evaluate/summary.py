@@ -3,17 +3,21 @@
 import sys
 
 from loadgen.records import pretty_json
-from loadgen.text import printable
 from testbed.evaluate.findings import answer_of, caveats, headline
 from testbed.evaluate.record import Evaluation
+from testbed.terminal import Terminal
 
 
 def print_evaluation(evaluation: Evaluation, *, as_json: bool = False) -> None:
     if as_json:
         sys.stdout.buffer.write(pretty_json(evaluation))
         return
-    lines = [headline(evaluation), *caveats(evaluation)]
+    terminal = Terminal()
+    terminal.say(headline(evaluation), "bold")
+    for caveat in caveats(evaluation):
+        terminal.say(caveat, "yellow")
     for workload in evaluation.workloads:
-        lines += ["", f"{workload.name}: {answer_of(workload)}"]
-        lines += [f"Warning: {line}" for line in workload.results.warnings]
-    print(*map(printable, lines), sep="\n")
+        terminal.line()
+        terminal.say(f"{workload.name}: {answer_of(workload)}")
+        for warning in workload.results.warnings:
+            terminal.say(f"Warning: {warning}", "yellow")
