@@ -11,12 +11,12 @@ import pytest
 from testbed import cli
 
 
-def dlb(*args):
+def dlb(*args, encoding="utf-8"):
     """Returns the exit status, the output and the log."""
     on_sigterm = signal.getsignal(signal.SIGTERM)
     with (
         patch.object(sys, "argv", ["dlb", *map(str, args)]),
-        redirect_stdout(io.TextIOWrapper(io.BytesIO(), "utf-8", write_through=True)) as output,
+        redirect_stdout(io.TextIOWrapper(io.BytesIO(), encoding, write_through=True)) as output,
         redirect_stderr(io.StringIO()) as log,
         pytest.raises(SystemExit) as ending,
     ):

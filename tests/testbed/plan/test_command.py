@@ -1,15 +1,14 @@
 """`dlb plan`, run in this process, on small fleets of servers that take one request at a time."""
 
 import json
-import sys
 from pathlib import Path
 
 import pytest
 
-from testbed import cli
 from testbed.fleet.spec import load_testbed
 from testbed.plan import planner, shares
 from testbed.plan.testbed_file import as_yaml
+from tests.support import commands
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
 # A request takes 0.39 s on average, so 10 a second keep 3.9 servers busy.
@@ -21,13 +20,10 @@ H100S = (
 
 
 @pytest.fixture
-def dlb(tmp_path, monkeypatch, capfd):
+def dlb(tmp_path, monkeypatch):
     def run(text, *args, jobs="1"):
         Path("mine.yaml").write_text(f"version: 1\n{text}")
-        monkeypatch.setattr(sys, "argv", ["dlb", "plan", "mine.yaml", "--jobs", jobs, *args])
-        with pytest.raises(SystemExit) as stop:
-            cli.main()
-        return stop.value.code or 0, *capfd.readouterr()
+        return commands.dlb("plan", "mine.yaml", "--jobs", jobs, *args)
 
     monkeypatch.chdir(tmp_path)
     return run

@@ -1,18 +1,17 @@
 """`dlb simulate`, run in this process, on scenarios of a second or two."""
 
-import io
 import json
 import re
-import sys
+from functools import partial
 from pathlib import Path
 
 import matplotlib as mpl
 import pytest
 
-from testbed import cli
 from testbed.sim import study
 from testbed.sim.experiments import EXPERIMENTS, FULL, QUICK
 from testbed.sim.plan import for_experiment
+from tests.support import commands
 
 SEED = 18  # This and the next draw 3 and 4 cells. Ten cells would take ten times as long.
 TINY = ("--seed", str(SEED), "--scenarios", "2", "--duration", "0.5", "--jobs", "1")
@@ -28,15 +27,9 @@ load: {workload: sand, utilization: 0.5, duration_s: 6}
 
 
 @pytest.fixture
-def dlb(tmp_path, monkeypatch, capfd):
-    def run(*args):
-        monkeypatch.setattr(sys, "argv", ["dlb", "simulate", *args])
-        with pytest.raises(SystemExit) as stop:
-            cli.main()
-        return stop.value.code or 0, *capfd.readouterr()
-
+def dlb(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    return run
+    return partial(commands.dlb, "simulate")
 
 
 def test_an_experiment_prints_json_and_leaves_a_figure(dlb, tmp_path):
@@ -74,13 +67,14 @@ def test_a_finished_run_is_not_reused_once_any_code_that_it_ran_has_changed(monk
     assert study._source_hash.__wrapped__() != before
 
 
-def test_the_table_and_the_figure_survive_a_users_locale_and_matplotlibrc(dlb, monkeypatch):
+def test_the_table_and_the_figure_survive_a_users_locale_and_matplotlibrc(dlb):
     """Nothing is streamed, so the table has dashes, which ASCII lacks."""
     Path("mine.yaml").write_text(TESTBED.replace("6}", "1, clients: {all: {unstreamed: 1}}}"))
-    monkeypatch.setattr(sys, "stdout", out := io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True))
     with mpl.rc_context({"text.usetex": True, "figure.facecolor": "#123456"}):
-        assert dlb("mine.yaml", "--policy", "Auto, local", "--scenarios", "1", "--jobs", "1")[0] == 0
-    assert re.search(r"auto .* \? \| +\?", out.buffer.getvalue().decode())
+        status, out, _ = dlb(
+            "mine.yaml", "--scenarios", 1, "--policy", "Auto, local", "--jobs", 1, encoding="ascii"
+        )
+    assert status == 0 and re.search(r"auto .* \? \| +\?", out)
     assert "#123456" not in Path("runs/simulations/mine.svg").read_text()
 
 
