@@ -42,9 +42,9 @@ evaluate: $(VENV)/.testbed peers
 
 peers: $(PEERS)/bin/vllm-router
 
-# Most tests spend their time waiting, so even two cores gain from three workers.
+# Many tests spend their time waiting, so it takes six workers to keep two cores busy. tests/conftest.py sets the order.
 test: lint
-	$(BIN)/pytest --numprocesses 3 --dist loadfile $(ARGS)
+	$(BIN)/pytest --numprocesses 6 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

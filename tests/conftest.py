@@ -23,6 +23,19 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The cores are all busy, so
 _CERTIFICATES = os.environ.get("SSL_CERT_FILE")
 _MAY_DOWNLOAD = {"installed", "k8s", "release", "torch", "vllm"}
 
+# A file runs on one worker, so a long one that began late would leave the others idle at the end.
+_LONG = (
+    "tests/e2e/",
+    "tests/router/core/test_chaos.py",
+    "tests/router/core/test_overload.py",
+    "tests/testbed/plan/test_guide.py",
+    "tests/testbed/sim/test_run.py",
+)
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: not item.nodeid.startswith(_LONG))
+
 
 def pytest_collection_finish():
     """The modules' objects live for ever, and simulations make few cycles, so looking for any is a waste."""
