@@ -124,6 +124,7 @@ async def test_keep_alive_comments_reach_a_client_that_waits(rig, fleet):
 
 
 async def closing(exchange):
+    exchange.writer.write(b"HTTP/1.1")  # A reused connection that closes in silence is tried again at once.
     exchange.cut()
 
 
