@@ -23,6 +23,7 @@ FLEETS = {
     "an old root, new leaves": (["old"], ["new"]),
     "a new root, old leaves": (["new"], ["old"]),
     "replicas of both": (["old", "new"], ["new", "old"]),
+    "two workers beside an old replica": (["old", "workers"], ["workers", "old"]),
 }
 
 
@@ -30,11 +31,15 @@ FLEETS = {
 def commands(tmp_path_factory):
     old = export(revision := os.environ["DLB_RELEASE"], tmp_path_factory.mktemp("release"))
     assert old, f"this clone does not have {revision}"
-    return {"old": old, "new": dlb_in(REPOSITORY)}
+    return {"old": old, "new": dlb_in(REPOSITORY), "workers": dlb_in(REPOSITORY)}
 
 
 class Mixed(Rig):
     """Its routers are processes, each known by its address."""
+
+    def __init__(self, folder):
+        super().__init__(folder)
+        self.workers = {}  # At each address.
 
     def url(self, service=None):
         return f"http://{service or self.root}"
@@ -48,8 +53,9 @@ class Mixed(Rig):
     async def is_whole(self):
         for tier in self.roots, self.leaves:
             for routers in tier.values():
+                replicas = sum(self.workers[router] for router in routers)
                 for status in [await self.status(router) for router in routers]:
-                    if not status or status["replicas"] < len(routers):
+                    if not status or status["replicas"] != replicas:
                         return False
                     seen = [server["health"] for server in status["servers"].values()]
                     seen += [
@@ -86,9 +92,11 @@ async def fleet(request, commands, tmp_path):
             rig.roots[name], rig.leaves[name] = cell["roots"], cell["leaves"]
             for role, addresses, releases in ("root", cell["roots"], roots), ("leaf", cell["leaves"], leaves):
                 for address, release in zip(addresses, releases, strict=False):
-                    flags = f"--config={rig.path}", f"--cell={name}", f"--listen={address}"
+                    flags = [f"--config={rig.path}", f"--cell={name}", f"--listen={address}"]
+                    flags += ["--workers=2"] if release == "workers" else []
+                    rig.workers[address] = 2 if release == "workers" else 1
                     processes.start(f"{release}-{name}-{role}", [*commands[release], role, *flags])
-        await eventually(rig.is_whole, "the routers to find each other")
+        await eventually(rig.is_whole, "the routers to find each other", 120)
         yield rig
         assert not [log.name for log in tmp_path.rglob("*.log") if "bad message" in log.read_text()]
     await rig.close()
