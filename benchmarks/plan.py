@@ -17,7 +17,8 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-from loadgen.records import SUMMARY_FILE, make_folder
+from loadgen.files import make_folder
+from loadgen.records import SUMMARY_FILE
 from testbed.fleet.spec import load_testbed
 from testbed.plan.question import resized
 from testbed.plan.testbed_file import as_yaml

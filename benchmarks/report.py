@@ -17,8 +17,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from random import Random
 
+from loadgen.files import write_json
 from loadgen.plan import LoadPlan, Origin
-from loadgen.records import REQUESTS_FILE, RUN_FILE, Record, Recorder, Run, write_json
+from loadgen.records import REQUESTS_FILE, RUN_FILE, Record, Recorder, Run
 
 MOST_S, MOST_MB = 15, 500
 DURATION_S = 3_600

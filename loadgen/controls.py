@@ -15,11 +15,11 @@ from locust.env import Environment
 from locust.runners import LocalRunner, MasterRunner
 from msgspec.structs import replace
 
+from loadgen.files import make_folder
 from loadgen.master import LoadTest
 from loadgen.messages import SUPERVISOR_FD
 from loadgen.options import plan_from
 from loadgen.plan import LoadError, LoadPlan
-from loadgen.records import make_folder
 from loadgen.supervised import supervised_test
 from loadgen.threads import in_thread
 

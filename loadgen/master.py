@@ -14,9 +14,10 @@ import msgspec
 from gevent.event import Event
 from locust.runners import STATE_MISSING, LocalRunner, MasterRunner
 
+from loadgen.files import write_json
 from loadgen.locust_stats import add_to_stats
 from loadgen.messages import LATE_S, NOT_SENT, Batch, Progress, Share
-from loadgen.records import RUN_FILE, Record, Recorder, Run, write_json
+from loadgen.records import RUN_FILE, Record, Recorder, Run
 
 POLL_S = 0.05
 PATIENCE_S = 15.0  # For a worker's last batch, once it is due.

@@ -5,15 +5,13 @@ Users keep these, so fields may be added but never renamed or given another mean
 """
 
 import csv
-import itertools
-import time
 from collections.abc import Iterable
 from pathlib import Path
 
 import msgspec
 from msgspec import Struct
 
-from loadgen.plan import LoadError, LoadPlan
+from loadgen.plan import LoadPlan
 from loadgen.text import printable
 
 VERSION = 1
@@ -93,38 +91,6 @@ class Recorder:
 
     def close(self) -> None:
         self._file.close()
-
-
-def make_folder(parent: Path) -> Path:
-    """A new folder, named for the time."""
-    stamp = time.strftime("%Y-%m-%d-%H%M%S")
-    try:
-        parent.mkdir(parents=True, exist_ok=True)
-        for attempt in itertools.count(1):
-            folder = parent / (stamp if attempt == 1 else f"{stamp}-{attempt}")
-            try:
-                folder.mkdir()
-                break
-            except FileExistsError:
-                continue
-    except OSError as error:
-        raise LoadError(f"cannot make a folder in {parent}: {error.strerror}") from error
-    return folder
-
-
-def pretty_json(value: Struct) -> bytes:
-    return msgspec.json.format(msgspec.json.encode(value)) + b"\n"
-
-
-def write_json(path: Path, value: Struct) -> None:
-    write_whole(path, pretty_json(value))
-
-
-def write_whole(path: Path, content: bytes) -> None:
-    """Leaves the old file or the new one, never a part."""
-    draft = path.with_name(f".{path.name}.part")
-    draft.write_bytes(content)
-    draft.replace(path)
 
 
 def unquoted(cell: str) -> str:

@@ -9,8 +9,8 @@ from typing import Annotated, Literal
 
 import typer
 
+from loadgen.files import pretty_json, write_whole
 from loadgen.plan import MAX_SCALE, LoadError, base_url
-from loadgen.records import pretty_json, write_whole
 from loadgen.text import printable
 from router.config.descriptors import raise_descriptor_limit
 from router.config.document import ConfigError

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from loadgen.records import pretty_json
+from loadgen.files import pretty_json
 from loadgen.tables.rows import skipped_note
 from testbed.migration.effect import Analysis, analyse
 from testbed.migration.panel import read_panel

@@ -12,8 +12,8 @@ from msgspec.structs import replace
 from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
+from loadgen.files import pretty_json
 from loadgen.plan import MAX_RATE_RPS
-from loadgen.records import pretty_json
 from router.config.document import ConfigError
 from testbed.errors import UserError, user_errors, writing_to
 from testbed.fleet.describe import describe_events, describe_load

@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from loadgen.records import REPORT_FILE, write_json, write_whole
+from loadgen.files import write_json, write_whole
+from loadgen.records import REPORT_FILE
 from testbed.compare.analysis import analyse, counted_runs
 from testbed.compare.figures import after_warmup, measure
 from testbed.compare.objectives import verdict_on

@@ -6,7 +6,7 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
-from loadgen.records import pretty_json
+from loadgen.files import pretty_json
 from testbed.compare import formatting
 from testbed.compare.answer import tail
 from testbed.compare.figures import metrics_of

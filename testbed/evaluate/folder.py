@@ -7,7 +7,8 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from loadgen.records import REPORT_FILE, write_json, write_whole
+from loadgen.files import write_json, write_whole
+from loadgen.records import REPORT_FILE
 from testbed.compare.analysis import analyse
 from testbed.compare.folder import is_comparison
 from testbed.compare.record import Comparison, read_comparison

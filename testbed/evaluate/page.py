@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from loadgen.records import pretty_json
+from loadgen.files import pretty_json
 from testbed.compare.figures import MEAN, METRICS, P90
 from testbed.compare.page import FOR_RESULTS
 from testbed.evaluate import findings

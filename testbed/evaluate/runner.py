@@ -11,7 +11,8 @@ from pathlib import Path
 import yaml
 from msgspec.structs import replace
 
-from loadgen.records import REPORT_FILE, write_whole
+from loadgen.files import write_whole
+from loadgen.records import REPORT_FILE
 from testbed.compare.runner import run_comparison
 from testbed.compare.target import local_target
 from testbed.errors import writing_to

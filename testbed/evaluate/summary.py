@@ -2,7 +2,7 @@
 
 import sys
 
-from loadgen.records import pretty_json
+from loadgen.files import pretty_json
 from testbed.evaluate.findings import answer_of, caveats, headline
 from testbed.evaluate.record import Evaluation
 from testbed.terminal import Terminal

@@ -4,16 +4,9 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from loadgen.files import make_folder, write_json, write_whole
 from loadgen.plan import LoadError
-from loadgen.records import (
-    REPORT_FILE,
-    REQUESTS_FILE,
-    RUN_FILE,
-    SUMMARY_FILE,
-    make_folder,
-    write_json,
-    write_whole,
-)
+from loadgen.records import REPORT_FILE, REQUESTS_FILE, RUN_FILE, SUMMARY_FILE
 from testbed.errors import UserError, user_errors
 from testbed.run.reader import read_requests, read_run, read_timeline
 from testbed.run.readings import TIMELINE_FILE

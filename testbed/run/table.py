@@ -6,7 +6,7 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
-from loadgen.records import pretty_json
+from loadgen.files import pretty_json
 from loadgen.text import printable
 from testbed.errors import RunError
 from testbed.run.formatting import duration, percent

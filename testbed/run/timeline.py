@@ -16,7 +16,8 @@ from pathlib import Path
 
 import msgspec
 
-from loadgen.records import RUN_FILE, write_whole
+from loadgen.files import write_whole
+from loadgen.records import RUN_FILE
 from router.config.document import ConfigError
 from router.config.secrets import Secrets
 from router.core.status import Status

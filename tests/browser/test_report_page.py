@@ -3,7 +3,7 @@
 import pytest
 from playwright.async_api import expect
 
-from loadgen.records import write_json
+from loadgen.files import write_json
 from testbed.run.folder import write_report
 from testbed.run.plots import NARROW_MARGINS, WIDE_MARGINS
 from testbed.run.readings import Mark

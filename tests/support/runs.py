@@ -4,8 +4,9 @@ import csv
 
 import msgspec
 
+from loadgen.files import write_json
 from loadgen.plan import LoadPlan, Origin
-from loadgen.records import REQUESTS_FILE, RUN_FILE, Record, Recorder, Run, write_json
+from loadgen.records import REQUESTS_FILE, RUN_FILE, Record, Recorder, Run
 from router.core.model.latency import LatencyModel
 from router.core.status import Measured
 from testbed.run.columns import COLUMNS, Requests

@@ -6,7 +6,7 @@ import msgspec
 import numpy as np
 import pytest
 
-from loadgen.records import pretty_json
+from loadgen.files import pretty_json
 from testbed.errors import UserError
 from testbed.run import plots
 from testbed.run.folder import write_report

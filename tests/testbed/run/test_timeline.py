@@ -9,7 +9,7 @@ import pytest
 from aiohttp import web
 from aiohttp.test_utils import RawTestServer
 
-from loadgen.records import write_json
+from loadgen.files import write_json
 from testbed.run import readings
 from testbed.run.reader import read_timeline
 from testbed.run.readings import Timeline
