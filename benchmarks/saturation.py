@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import typer
 
 from loadgen.workloads import mean_lengths
+from router.core.describing import describe
 from router.core.settings import QueueSettings, Settings, Tuning
-from router.core.status import PoolStatus, describe
+from router.core.status import PoolStatus
 from testbed.hardware.flags import timing_from_flags
 from testbed.sim.engines import Batched
 from testbed.sim.fleet import MODEL

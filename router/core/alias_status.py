@@ -2,21 +2,13 @@
 
 from collections.abc import Iterator
 
-from msgspec import Struct
-
 from router.core.aliases import Endpoints, behind, weighted_sides
 from router.core.formatting import percent
 from router.core.leaf.router import Leaf
 from router.core.root.router import Root
 from router.core.sides import shares
+from router.core.status import AliasStatus
 from router.core.steering import has_server
-
-
-class AliasStatus(Struct):
-    split: dict[str, float]  # Each side's share.
-    fallback: list[str]
-    serving: list[str]  # The models behind it that have a server which this router may use.
-    problems: list[str]
 
 
 def describe_aliases(router: Root | Leaf) -> dict[str, AliasStatus]:

@@ -157,6 +157,6 @@ class Front:
         own = [(headers.REQUEST_ID, request_id), (headers.CELL, self.tier.core.cell)]
         if not name:
             return json_response({"object": "list", "data": list(cards.values())}, own)
-        if self.tier.resolve(name, tenant=tenant) not in cards:
+        if self.tier.reader.resolve(name, tenant=tenant) not in cards:
             raise Refusal(404, "model_not_found", "No server offers that model just now.")
         return json_response(cards[name], own)

@@ -63,7 +63,7 @@ class LeafTier(Tier[LeafGossip]):
     def read(self, request: web.BaseRequest, route: Route, data: bytes, tenant: str) -> Request:
         if self.is_from_root(request):
             return self._handoff(request, route)
-        return self.understand(request, route, data, tenant)
+        return self.reader.understand(request, route, data, tenant)
 
     def dispatch(self, request: Request) -> ServerDispatch:
         return ServerDispatch(monotonic(), self.core, request)

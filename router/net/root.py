@@ -46,7 +46,7 @@ class RootTier(Tier[RootGossip]):
         self._prober = Prober(self.core, self.client, self.fleet_credentials, self.gossip)
 
     def read(self, request: web.BaseRequest, route: Route, data: bytes, tenant: str) -> Request:
-        return self.understand(request, route, data, tenant)
+        return self.reader.understand(request, route, data, tenant)
 
     def dispatch(self, request: Request) -> CellDispatch:
         return CellDispatch(monotonic(), self.core, request)

@@ -11,18 +11,17 @@ from typing import Any, Generic
 from aiohttp import web
 
 from router.config.address import Address
-from router.config.fleet import SESSION_HEADERS, Fleet
+from router.config.fleet import Fleet
 from router.config.secrets import Secrets
-from router.core.catalog import NoModels, NoSuchModel
+from router.core.describing import describe, describing
 from router.core.dispatch import Dispatch
 from router.core.effects import Compute, Effect, SendGossip
 from router.core.leaf.router import Leaf
 from router.core.lease import Lease
-from router.core.request import MAX_CHOICES, Request
+from router.core.request import Request
 from router.core.root.router import Root
 from router.core.router import G, Router
-from router.core.status import Status, describe, describing
-from router.core.steering import Course, steer
+from router.core.status import Status
 from router.core.stored import Pin
 from router.net.admin.logs import log
 from router.net.callers import Callers
@@ -31,15 +30,12 @@ from router.net.control.discovery import Discovery
 from router.net.control.look_ups import INTERVAL_S, LookUps
 from router.net.control.peers import Peers
 from router.net.pressure import in_slices
+from router.net.reading import Reader
 from router.net.relay import headers
 from router.net.relay.listener import Handler
 from router.net.upstream import Upstream
-from router.protocol import body
-from router.protocol.conversation import conversation_key
-from router.protocol.keys import make_keys, name_key
-from router.protocol.refusal import Refusal, unavailable
+from router.protocol.keys import name_key
 from router.protocol.routes import Route
-from router.protocol.script import mix_of
 
 _UPKEEP_INTERVAL_S = 0.5
 _WORTH_LOGGING_S = 1.0
@@ -59,6 +55,7 @@ class Tier(ABC, Generic[G]):
         self.fleet = fleet
         self.secrets = secrets
         self.callers = Callers(fleet, secrets.api)
+        self.reader = Reader(self._described, fleet, self.callers)
         self.client = Client(tls)
         self.fleet_credentials = {headers.SECRET: secrets.fleet.first} if secrets.fleet else {}
         self.peers = Peers(core, gossip, self.client, self.fleet_credentials)
@@ -88,6 +85,7 @@ class Tier(ABC, Generic[G]):
         """Starts the tier, or gives it a new fleet file. Requests in flight are not disturbed."""
         self.fleet = fleet
         self.callers = Callers(fleet, self.secrets.api, needed_keys=self.callers.need_keys)
+        self.reader = Reader(self._described, fleet, self.callers)
         self._discovery.follow(self._addresses())
         self._apply()
         self._poll()
@@ -118,43 +116,6 @@ class Tier(ABC, Generic[G]):
 
     def gossip(self) -> None:
         self.peers.tell(self.core.gossip(monotonic()))
-
-    def understand(self, request: web.BaseRequest, route: Route, data: bytes, tenant: str) -> Request:
-        """Reads a client's request. This is the only place where a body is decoded."""
-        try:
-            if request.headers.get("content-type", "").lower().startswith("multipart/") and not route.stores:
-                read = body.read_form(data)
-            else:
-                read = body.read_json(data) if data or route.needs_body else body.Body()
-        except body.BadBody as error:
-            raise Refusal(400, "bad_body", str(error)) from None
-        stored = route.response_id or read.previous_response
-        follows = name_key(stored) if stored else 0
-        if tenant:
-            self._check_ownership(tenant, follows, names_its_reply=route.stores and read.names_its_reply)
-        model, keys, course = self.resolve(read.model, follows, tenant), None, None
-        if self.core.settings.is_alias(model) and (read.model or not self.core.pins.get(follows)):
-            course = self._steer(model, request, read, follows, tenant)
-            model = course.model
-        if route.cached and self.core.settings.affinity_for(model):
-            keys = make_keys(read.prompt, model=model, salt=read.salt, session=self._session(request, read))
-        tokens, timed = read.tokens, route.timed and not read.background
-        shape = read.max_tokens, not read.stream, mix_of(read.prompt, tokens), min(read.choices, MAX_CHOICES)
-        priority = self.callers.priority_of(request, read.service_tier, tenant)
-        facts = Request(
-            model, tokens, keys, follows, timed, *shape, priority, tenant, pooling=not route.cached
-        )
-        return course.applied_to(facts) if course else facts
-
-    def resolve(self, name: str, follows: int = 0, tenant: str = "") -> str:
-        try:
-            return self.core.resolve(name, follows, tenant)
-        except NoModels:
-            raise unavailable() from None
-        except NoSuchModel as error:
-            raise (
-                _no_such_response() if follows and not name else Refusal(404, "model_not_found", str(error))
-            ) from None
 
     @abstractmethod
     def read(self, request: web.BaseRequest, route: Route, data: bytes, tenant: str) -> Request:
@@ -231,28 +192,6 @@ class Tier(ABC, Generic[G]):
     @abstractmethod
     async def _close_watches(self) -> None: ...
 
-    def _session(self, request: web.BaseRequest, read: body.Body) -> str:
-        given = map(request.headers.get, (*SESSION_HEADERS, *self.fleet.session_headers))
-        return next(filter(None, given), read.session)
-
-    def _steer(
-        self, alias: str, request: web.BaseRequest, read: body.Body, follows: int, tenant: str
-    ) -> Course:
-        conversation = conversation_key(read.prompt, self._session(request, read))
-        try:
-            return steer(monotonic(), self._described, alias, conversation, follows, tenant)
-        except NoModels:
-            raise unavailable() from None
-
-    def _check_ownership(self, tenant: str, follows: int, *, names_its_reply: bool) -> None:
-        """Servers do not know of tenants, so a response whose owner has been forgotten is nobody's."""
-        if follows and not ((pin := self.core.pins.get(follows)) and pin.tenant == tenant):
-            raise _no_such_response()
-        if names_its_reply:  # It could name another tenant's, and so become its owner.
-            raise Refusal(
-                400, "bad_body", "Leave out `request_id`: with tenants, the server names each response."
-            )
-
     def _priority_line(self, request: Request) -> bytes:
         """For a vLLM that schedules by priority, in place of whatever the client said."""
         if request.tenant and self.faces_clients:
@@ -300,7 +239,3 @@ class Tier(ABC, Generic[G]):
             for upstream in self.upstreams.values():
                 if upstream.idle:
                     upstream.close_idle()
-
-
-def _no_such_response() -> Refusal:
-    return Refusal(404, "response_not_found", "No server is known to hold that response.")

@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from router.core import messages
+from router.core.describing import describe
 from router.core.messages import (
     BadMessage,
     LeafGossip,
@@ -26,7 +27,6 @@ from router.core.model.estimator import fit
 from router.core.model.step_fit import Observation
 from router.core.policy import Policy
 from router.core.request import Request
-from router.core.status import describe
 from router.protocol.body import BadBody, read_form, read_json
 from router.protocol.keys import Keys, make_keys
 from router.protocol.reply import Document, Stream

@@ -1,11 +1,12 @@
 import msgspec
 from rich.console import Console
 
+from router.core.describing import describe
 from router.core.policy import Policy
 from router.core.priority import Priority
 from router.core.record import Outcome
 from router.core.request import Request
-from router.core.status import OverrideStatus, QueueStatus, Status, describe
+from router.core.status import OverrideStatus, QueueStatus, Status
 from router.core.tally import Outcomes
 from router.protocol.keys import Keys
 from testbed.status import render

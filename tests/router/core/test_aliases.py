@@ -7,10 +7,10 @@ import pytest
 
 from router.core.aliases import behind, listing
 from router.core.catalog import Card, NoModels
+from router.core.describing import describe
 from router.core.exchange import Relay
 from router.core.request import Request
 from router.core.settings import Override, Settings, Tenant
-from router.core.status import describe
 from router.core.steering import steer
 from router.core.stored import Pin
 from tests.support.cores import abandon, arrive, gossip, leaf_with, poll, start, with_slots

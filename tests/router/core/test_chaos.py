@@ -11,6 +11,7 @@ import pytest
 from msgspec.structs import astuple
 
 from router.core import messages
+from router.core.describing import describe
 from router.core.effects import SendGossip, SendProbe
 from router.core.exchange import Exchange, Refuse, State, Wait
 from router.core.leaf.dispatch import ServerDispatch
@@ -24,7 +25,6 @@ from router.core.request import MAX_ATTEMPTS, Request
 from router.core.root.dispatch import CellDispatch
 from router.core.root.router import Destination, Root
 from router.core.settings import QueueSettings, Settings, Tenant, Tuning
-from router.core.status import describe
 from router.protocol.keys import Keys
 from router.protocol.unfit import Unfit
 from tests.support.cores import CARDS, lease_of

@@ -2,11 +2,11 @@
 
 import pytest
 
+from router.core.describing import describe
 from router.core.exchange import Send
 from router.core.messages import Probe
 from router.core.policy import Policy
 from router.core.record import Outcome
-from router.core.status import describe
 from router.core.tally import Outcomes
 from router.protocol.unfit import Unfit
 from tests.support.cores import exchange_at, finish, leaf_with, report, root_with, start

@@ -7,11 +7,11 @@ from random import Random
 import pytest
 
 from router.core.catalog import Card
+from router.core.describing import describe
 from router.core.messages import Probe
 from router.core.record import Ending, Outcome
 from router.core.request import Request
 from router.core.settings import Tuning
-from router.core.status import describe
 from router.protocol.gauges import Counters
 from router.protocol.keys import Keys
 from tests.support.cores import (

@@ -6,6 +6,7 @@ from collections import Counter
 import pytest
 from msgspec.structs import replace
 
+from router.core.describing import describe
 from router.core.load import IDLE, Job, Load, Reuse
 from router.core.messages import Probe, Report, Sent
 from router.core.model.steps import StepCosts
@@ -13,7 +14,6 @@ from router.core.policy import Policy
 from router.core.price import Objective, price
 from router.core.request import Request
 from router.core.settings import Override
-from router.core.status import describe
 from router.protocol.keys import Keys
 from tests.support.cores import finish, first_token, leaf_with, report, root_with, start
 

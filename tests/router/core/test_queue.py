@@ -3,12 +3,12 @@
 import pytest
 from msgspec.structs import replace
 
+from router.core.describing import describe
 from router.core.exchange import Refuse, Send, State, Wait
 from router.core.policy import Policy
 from router.core.priority import Priority
 from router.core.request import Request
 from router.core.settings import QueueSettings
-from router.core.status import describe
 from router.protocol.keys import Keys
 from tests.support.cores import (
     abandon,

@@ -5,10 +5,10 @@ from statistics import fmean
 import pytest
 
 from benchmarks.saturation import Case, readings, waiting_share
+from router.core.describing import describe
 from router.core.load import Load
 from router.core.model.saturation import saturation
 from router.core.model.steps import StepCosts
-from router.core.status import describe
 from tests.support.cores import report, root_with
 
 H100S = Case("qwen3-32b-2xh100", "boulder")  # Its memory fills first.

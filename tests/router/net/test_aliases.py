@@ -198,7 +198,7 @@ async def test_a_tenant_reaches_an_aliases_sides_through_it_and_a_fallback_only_
 
 async def test_a_request_that_names_no_alias_is_neither_steered_nor_rewritten(rig, tiers, monkeypatch):
     (server,) = await rig.before(await backends(rig, "v1"), tiers, endpoints=assistant(v1=1))
-    for name in "tier.conversation_key", "tier.steer", "relay.driver.with_model":
+    for name in "reading.conversation_key", "reading.steer", "relay.driver.with_model":
         monkeypatch.delattr(f"router.net.{name}")
     reply = await rig.ask(data=(sent := b'{"model": "v\\u0031", "prompt": "x"}'))
     assert (reply.status, server.requests[-1].body) == (200, sent)
