@@ -223,8 +223,13 @@ class Upstream:
         """A redirect to the upstream itself would show its address, and lead the client around the router."""
         return re.sub(rb"^https?://%b(?=/\w)" % re.escape(self._host + self._prefix), b"", location)
 
-    async def send(self, head: bytes, body: bytes, sent: Callable[[Reply], None]) -> Reply:
-        """Returns once its head has come back, or the connection has broken. `sent` may close the reply."""
+    async def send(
+        self, head: bytes, body: bytes, sent: Callable[[Reply], None], *, harmless: bool = False
+    ) -> Reply:
+        """Returns once its head has come back, or the connection has broken. `sent` may close the reply.
+
+        A `harmless` request is sent again however late a reused connection is found to have been closed.
+        """
         while self.idle:
             connection, _ = self.idle.popitem()
             if connection.transport.is_closing():
@@ -233,7 +238,7 @@ class Upstream:
             sent(reply := connection.send(head, body))
             await reply.head()
             # A connection that the server closed just as it was reused is nobody's failure.
-            if reply.received or reply.dropped or monotonic() - sent_at > _STALE_WITHIN_S:
+            if reply.received or reply.dropped or (monotonic() - sent_at > _STALE_WITHIN_S and not harmless):
                 return reply
             break
         sent(reply := (await self._connect()).send(head, body))

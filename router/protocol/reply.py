@@ -14,9 +14,9 @@ from router.protocol.events import Event, Usage, read_event
 MAX_READ_BYTES = 16 << 20  # A longer line or document is passed on unread.
 MAX_HELD_BYTES = 1 << 20  # A longer opening is let go.
 CODINGS = (b"gzip", b"x-gzip", b"deflate")
+ANY_ZLIB_HEADER = 32 + zlib.MAX_WBITS
 
 _NO_USAGE = Usage()
-_ANY_ZLIB_HEADER = 32 + zlib.MAX_WBITS
 _BYTE_ORDER_MARK = b"\xef\xbb\xbf"
 
 
@@ -24,7 +24,7 @@ class ReplyParser:
     """What is known of a reply so far. `Document` and `Stream` find it."""
 
     def __init__(self, *, compressed: bool) -> None:
-        self._inflater = zlib.decompressobj(_ANY_ZLIB_HEADER) if compressed else None
+        self._inflater = zlib.decompressobj(ANY_ZLIB_HEADER) if compressed else None
         self._parts: list[bytes] = []  # Of the line, or the document, that has yet to end.
         self._size = 0
         self._held = bytearray()
@@ -58,7 +58,7 @@ class ReplyParser:
         parts, room = [], MAX_READ_BYTES
         while data and self._inflater and not self.damaged:
             if self._inflater.eof:
-                self._inflater = zlib.decompressobj(_ANY_ZLIB_HEADER)
+                self._inflater = zlib.decompressobj(ANY_ZLIB_HEADER)
             try:
                 parts.append(self._inflater.decompress(data, room + 1))
             except zlib.error:

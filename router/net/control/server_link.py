@@ -1,5 +1,6 @@
 """How a leaf asks a server about itself. In a large cell it asks less often, to bound the cost."""
 
+import zlib
 from collections.abc import Mapping
 from time import monotonic
 
@@ -8,9 +9,13 @@ from router.core.leaf.server import Server
 from router.net.control.client import MAX_MESSAGE_BYTES, TIMEOUT_S
 from router.net.pressure import patient_timeout
 from router.net.upstream import Exhausted, Reply, Unreachable, Upstream
+from router.protocol.reply import ANY_ZLIB_HEADER, CODINGS
 
 _FULL_SPEED_SERVERS = 50  # With twice as many, each is asked half as often.
 _BEAT_S = 0.2
+_TOO_LONG = "the reply is too long"
+# A firewall before a server may refuse a request that has no user agent.
+_USUAL_LINES = b"user-agent: dlb\r\naccept: */*\r\naccept-encoding: identity\r\n"
 
 
 class ServerLink:
@@ -18,7 +23,7 @@ class ServerLink:
 
     def __init__(self, leaf: Leaf, server: Server, upstream: Upstream, key_line: bytes) -> None:
         self.leaf, self.server, self.has_key = leaf, server, bool(key_line)
-        self._upstream, self._lines = upstream, b"accept-encoding: identity\r\n" + key_line
+        self._upstream, self._lines = upstream, _USUAL_LINES + key_line
 
     async def get(self, path: str, timeout_s: float = TIMEOUT_S) -> tuple[int, bytes]:
         return await self._fetch(b"GET", path, b"", b"", timeout_s)
@@ -36,7 +41,7 @@ class ServerLink:
         begun: list[Reply] = []
         try:
             async with patient_timeout(timeout_s):
-                reply = await self._upstream.send(head, body, begun.append)
+                reply = await self._upstream.send(head, body, begun.append, harmless=True)
                 return reply.status, await _body_of(reply)
         except (Unreachable, Exhausted) as error:
             raise error.__cause__ or ConnectionError(str(error)) from None
@@ -50,8 +55,28 @@ async def _body_of(reply: Reply) -> bytes:
         reply.resume()
         await reply.progress()
     if not reply.complete:
-        raise ConnectionError("it broke off its reply" if reply.ended else "the reply is too long")
-    return reply.take()
+        raise ConnectionError(_fault_of(reply))
+    is_compressed = reply.fields.get(b"content-encoding", b"").strip().lower() in CODINGS
+    return _inflated(reply.take()) if is_compressed else reply.take()
+
+
+def _fault_of(reply: Reply) -> str:
+    if not reply.ended:
+        return _TOO_LONG
+    if reply.dropped:
+        return "its reply is not valid HTTP"
+    return "it broke off its reply" if reply.received else "it closed the connection without a reply"
+
+
+def _inflated(data: bytes) -> bytes:
+    """Some proxies compress whatever they are asked for."""
+    try:
+        body = zlib.decompressobj(ANY_ZLIB_HEADER).decompress(data, MAX_MESSAGE_BYTES + 1)
+    except zlib.error:
+        raise ConnectionError("its reply cannot be decompressed") from None
+    if len(body) > MAX_MESSAGE_BYTES:
+        raise ConnectionError(_TOO_LONG)
+    return body
 
 
 def stretched(leaf: Leaf, interval_s: float) -> float:
