@@ -34,6 +34,8 @@ def caveats(evaluation: Evaluation) -> Iterator[str]:
         yield "No GPU is named: the servers had none, or were on another machine and --gpus was not given."
     if not evaluation.finished:
         yield "The evaluation was cut short. This is what had finished."
+    if once := [each.name for each in evaluation.workloads if each.results.repeats == 1]:
+        yield f"On {listed(once)} there was one repeat, so even a wide gap counts as noise."
     if (worst := max((p.error.worst for p in evaluation.profiles if p.error), default=0)) > TOLERATED_ERROR:
         yield (
             f"The calibration is up to {worst:.0%} out, so the loads may be lighter or heavier than was "

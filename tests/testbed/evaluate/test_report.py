@@ -52,8 +52,10 @@ def test_the_headline_sets_dlb_against_the_best_rival_and_gives_losses_beside_wi
     )
 
 
-def test_one_repeat_wins_nothing():
-    assert "within noise" in headline(an_evaluation({"agent": compared([1], one=[9])}))
+def test_one_repeat_decides_nothing_and_the_report_says_why():
+    evaluation = an_evaluation({"agent": compared([9], one=[1])})
+    assert "within noise" in headline(evaluation)
+    assert [*caveats(evaluation)] == ["On agent there was one repeat, so even a wide gap counts as noise."]
 
 
 @pytest.mark.parametrize(
