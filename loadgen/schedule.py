@@ -2,6 +2,9 @@
 
 An event draws from a generator of its own, so a run with it and a run without it share all their other
 sessions. Nothing here reads a clock or imports Locust: the simulator plays the same sessions.
+
+Events add to a load without changing its other requests. A burst multiplies the rate at which sessions
+start at one origin.
 """
 
 import itertools

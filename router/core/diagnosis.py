@@ -1,4 +1,9 @@
-"""What a status means, in words. The live page and `dlb status` both show these, so they cannot disagree."""
+"""What a status means, in words. The live page and `dlb status` both show these, so they cannot disagree.
+
+A cell is failing when at least half of its recent requests failed, and at least three. "Recent" means the 5
+s before its last request ended. A failing cell that then gets no request for 30 s is shown as `was failing`
+for ten minutes, because nobody knows.
+"""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING

@@ -3,6 +3,8 @@
 Unknown fields are ignored and new ones have defaults, so two releases can share a fleet during an upgrade.
 `v` changes only if that ever has to break. Times are ages, never instants: no clocks are compared.
 Every message may be lost, late or repeated.
+
+One with a number out of bounds is dropped.
 """
 
 import base64

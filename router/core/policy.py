@@ -1,4 +1,8 @@
-"""The routing policies: a mechanism and a cost each, `auto`, and the baselines."""
+"""The routing policies: a mechanism and a cost each, `auto`, and the baselines.
+
+Until an endpoint has 20 samples there is no model to trust, and the rif cost stands in for the latency and
+gradient costs.
+"""
 
 from enum import StrEnum
 

@@ -3,6 +3,11 @@
 Time is cut into slots, and the replicas own them in the order of their ids. To agree on where a slot
 starts they need a common beat, not a common clock: each keeps an offset from its own clock, and sets it by
 the replica with the lowest id. While they disagree a turn is doubled or missed, which does no harm.
+
+Every replica hears from every other, so gossip is rationed. A request's start is told within 20 ms, or
+another replica would take the same room. Its first token and its end can wait 20 ms for each replica beyond
+two, unless a request is queued. Among 16 leaves that is 0.28 s, and together they send about one message
+for each request and 50 more a second. A message has all of its sender's counts, so a lost one does no harm.
 """
 
 from msgspec import Struct

@@ -1,4 +1,8 @@
-"""The limit on a router's retries."""
+"""The limit on a router's retries.
+
+A refused connection counts against neither the budget nor a request's attempts, and nor does an idle one
+that the server closed just as it was reused.
+"""
 
 
 class RetryBudget:

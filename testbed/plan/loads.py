@@ -3,6 +3,9 @@
 The file's run is what `dlb demo` would send. It begins with empty queues, so a fleet that is too small can
 get through it on credit. The sustained run is the same kind of traffic, on other arrivals, for as long as it
 takes to see whether the fleet keeps up.
+
+It warms up for about 1,500 requests and judges the next 3,000, and runs on if the work in flight is still
+growing. A short trace is repeated for this, with new prompts.
 """
 
 import itertools

@@ -1,4 +1,8 @@
-"""A user's own fleet, from a testbed file. Every server is simulated as the emulated engine."""
+"""A user's own fleet, from a testbed file. Every server is simulated as the emulated engine.
+
+A server in an `outage` finishes the requests that it holds, and a `cut` holds all that is sent across it
+until it ends.
+"""
 
 from router.core.policy import Policy
 from router.core.settings import Settings

@@ -1,4 +1,7 @@
-"""Scenarios drawn at random, as in the paper's appendix B, and the events that disturb them."""
+"""Scenarios drawn at random, as in the paper's appendix B, and the events that disturb them.
+
+A cell has about ten servers of eight slots, and cells differ in speed by about 20%.
+"""
 
 import itertools
 import math

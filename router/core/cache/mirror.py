@@ -3,6 +3,9 @@
 It evicts as engines do. What running requests hold stays, and of the rest the least recently used goes first,
 from the end of a prompt toward its start. Each key stands for the stretch of prompt since the key before it.
 Lengths are in estimated tokens, as keys have them.
+
+The router also learns how much of a match turns out to be cached, so a server with caching off soon
+attracts nothing by it.
 """
 
 import math

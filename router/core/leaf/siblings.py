@@ -3,6 +3,9 @@
 A root hears from one leaf at a time, and behind a gateway it cannot choose which. So each leaf says when the
 others see the servers better than it does. And while one has fallen silent, the rest list the requests that
 they hold, so that a root can tell which of its own are stranded on that one.
+
+A leaf that has just started, or that reaches fewer than half as many servers as another, is only a last
+resort.
 """
 
 from collections.abc import Iterable

@@ -11,6 +11,8 @@ Routing decides which samples there are (paper, section 6), and two rules here a
 favour short requests, so one that is overdue counts too, at the time that it has taken so far. And a cell
 that looks slow gets few samples, which would take long to outweigh its past, so when new samples plainly
 contradict the model the past is dropped.
+
+A cell with few samples has the fleet's model.
 """
 
 import math

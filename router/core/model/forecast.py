@@ -1,4 +1,8 @@
-"""How long a request's prompt and reply will turn out to be. A router sees only bytes, and a limit."""
+"""How long a request's prompt and reply will turn out to be. A router sees only bytes, and a limit.
+
+An unstreamed reply with no `usage` is taken to have had the expected length. A request for `n` replies
+counts as one in its server's load.
+"""
 
 from collections.abc import Sequence
 from operator import mul

@@ -5,6 +5,8 @@ working on others. A leaf that keeps to the limit sees neither again. So while r
 leaf now and then goes past it, and raises it unless the server shows it afresh.
 
 Time is counted in rounds, in each of which every slot is filled once.
+
+If every reply is unstreamed and has no `usage`, only a refusal can show the limit.
 """
 
 import math

@@ -7,6 +7,11 @@ server's samples are summed into one small matrix, which fades as new ones come.
 The pool is fitted first, from all of its servers, each put at the same speed. Each server's fit is then
 shrunk toward the pool's, and is the pool's exactly unless its samples plainly differ. So a new server is used
 at once, and like servers are treated alike.
+
+Costs are fitted once a second, over about 150 recent samples. Routing decides which samples arrive, so a
+wrong belief could keep itself alive. Three rules prevent that. A server has its pool's costs until it
+differs by more than chance. A server that looks slow is believed to be so for two minutes at most, and is
+then tried again. And when its last six samples clearly contradict the fit, its history is dropped.
 """
 
 import math

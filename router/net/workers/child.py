@@ -1,4 +1,7 @@
-"""One worker's process, as its supervisor sees it."""
+"""One worker's process, as its supervisor sees it.
+
+When a worker dies, the counters lose only what it counted in its last 50 ms.
+"""
 
 import asyncio
 import os

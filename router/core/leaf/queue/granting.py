@@ -3,6 +3,8 @@
 In a round, requests choose in order, each as if those before it had gone where they chose. One whose choice
 has room goes. One that would rather wait, as for its cache, keeps that server from all behind it, so a large
 request is never starved by small ones. Nothing is kept from one round to the next.
+
+A request waits for its cache only until waiting has cost as much as it hoped to save.
 """
 
 from collections.abc import Collection

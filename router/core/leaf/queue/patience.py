@@ -2,6 +2,9 @@
 
 A queue that is longer than its clients' patience serves, in order, only requests that are about to be
 abandoned. It should then serve the newest, which can still be finished.
+
+The usual order returns after twice their patience in which nobody has left. A job that is cancelled all at
+once, or a user's stop button, does not count as a time-out.
 """
 
 import statistics

@@ -1,4 +1,8 @@
-"""Whether a server has room for a request. An engine runs out of slots, KV memory or time to prefill."""
+"""Whether a server has room for a request. An engine runs out of slots, KV memory or time to prefill.
+
+While a quiet tenant or a higher priority has been seen in the last 30 s, busy tenants leave it a little
+more room, including the cell's last slot.
+"""
 
 import math
 from typing import NamedTuple
