@@ -1,4 +1,8 @@
-"""A leaf's choice of server: by the price under `auto`, and by the paper's rule under its policies."""
+"""A leaf's choice of server: by the price under `auto`, and by the paper's rule under its policies.
+
+By that rule, a leaf draws eight servers and takes the one with the least work: its waiting prompt tokens,
+plus 256 for each request in flight. If some servers are much slower, their work weighs more.
+"""
 
 import math
 from collections.abc import Sequence

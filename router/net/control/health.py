@@ -2,6 +2,8 @@
 
 Its `/health` can only say that it is down. Any answer shows that it lives, so while that route is slow, as
 SGLang's is under load, `/v1/models` is asked in its place.
+
+Beyond 50 servers, each is asked less often in proportion.
 """
 
 import asyncio
