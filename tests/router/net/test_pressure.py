@@ -53,7 +53,6 @@ async def test_a_lack_of_descriptors_is_the_routers_own_fault(rig, tiers, monkey
             while upstream.idle:
                 upstream.idle.popitem()[0].transport.close()
         patch.setattr(Upstream, "_try_to_connect", exhausted)
-        patch.setattr(rig.leaf.tier.client, "fetch", exhausted)
         reply = await rig.ask()
         assert (reply.status, json.loads(reply.data)["error"]["code"]) == (503, "router_exhausted")
         await eventually(lambda: len(failures) > 5)
