@@ -33,7 +33,7 @@ def _cell(tier: str, count: int, revision: str) -> Iterator[tuple[list[str], Rou
         dlb = dlb_at(revision, folder)
         for role in TIERS:
             for port in ports[role]:
-                admin = [f"--admin=127.0.0.1:{admin_ports[port]}"] if role == "root" else []
+                admin = [f"--admin-listen=127.0.0.1:{admin_ports[port]}"] if role == "root" else []
                 processes.start(str(port), tier_command(role, config, "a", port, dlb) + admin)
                 wait_for_answer(f"http://127.0.0.1:{port}", "m", processes)
         many = Router(0, [psutil.Process(processes.pid(str(port))) for port in ports[tier]])
