@@ -17,7 +17,7 @@ export DO_NOT_TRACK := 1
 export HF_HUB_DISABLE_TELEMETRY := 1
 export VLLM_NO_USAGE_STATS := 1
 
-.PHONY: demo demo-gpu compare evaluate peers test lint test-chaos test-lowest test-installed test-vllm test-release test-deploy bench reference constraints
+.PHONY: demo demo-gpu compare evaluate peers test lint test-chaos test-lowest test-installed test-torch test-vllm test-release test-deploy bench reference constraints
 
 demo: $(VENV)/.demo
 	$(BIN)/dlb demo $(if $(MODEL),--model "$(MODEL)") $(ARGS)
@@ -44,7 +44,7 @@ peers: $(PEERS)/bin/vllm-router
 
 # Many tests spend their time waiting, so it takes six workers to keep two cores busy. tests/conftest.py sets the order.
 test: lint
-	$(BIN)/pytest --numprocesses 6 --dist loadfile --no-loadscope-reorder $(ARGS)
+	$(BIN)/pytest --numprocesses 6 --dist loadfile --no-loadscope-reorder --ignore tests/servers/pytorch $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -61,6 +61,10 @@ test-lowest:
 
 test-installed: $(VENV)/.dev
 	$(BIN)/pytest -m installed tests/installed $(ARGS)
+
+# These download a model and run it. In `test`, every worker would also have to import torch.
+test-torch: $(VENV)/.dev
+	$(BIN)/pytest -m torch $(ARGS)
 
 test-vllm: $(VENV)/.dev peers
 	@if [ "$$(uname -sm)" = "Linux x86_64" ] && grep -qw avx2 /proc/cpuinfo; then \
