@@ -20,7 +20,7 @@ TOOLS = Path(os.environ.get("DLB_K8S_TOOLS", "unset"))
 WORK = Path("/run/k8s")  # On a tmpfs that only this mount namespace has.
 HOST, API_SERVICE = "10.244.0.1", "10.96.0.1"
 PATIENCE_S = 400  # Only a failure waits this long, and a crowded machine is ten times slower.
-NODES = {"cpu-0": 0, "cpu-1": 0, "gpu-0": 4, "gpu-1": 4}  # And their GPUs.
+NODES = {"cpu-0": 0, "cpu-1": 0, "gpu-0": 8, "gpu-1": 2}  # And their GPUs.
 
 ENVIRONMENT = {
     "PATH": f"{WORK}/bin:{Path(sys.executable).parent}:{TOOLS}/bin:/usr/sbin:/usr/bin:/sbin:/bin",
