@@ -1,8 +1,8 @@
-{{- if not .Values.secrets.existing -}}
 {{- $name := include "dlb.secretName" . -}}
 {{- $found := lookup "v1" "Secret" .Release.Namespace $name -}}
-{{- /* One that `make k8s-secret` or `make k8s-join` made before the release is used, and left as it is. */ -}}
-{{- if or (not $found) (dig "metadata" "annotations" "meta.helm.sh/release-name" "" $found) -}}
+{{- /* Anyone else's is left as it is. Ours stays even if `existing` names it, or Helm would delete the keys. */ -}}
+{{- $isOurs := eq .Release.Name (dig "metadata" "annotations" "meta.helm.sh/release-name" "" $found) -}}
+{{- if or $isOurs (not (or $found .Values.secrets.existing)) -}}
 apiVersion: v1
 kind: Secret
 metadata:
@@ -11,5 +11,4 @@ data:
   {{- range list "DLB_API_KEYS" "DLB_FLEET_SECRET" "DLB_SERVER_API_KEY" "DLB_ADMIN_KEY" }}
   {{ . }}: {{ dig "data" . (randAlphaNum 48 | b64enc) $found | toJson }}
   {{- end }}
-{{- end }}
 {{- end }}

@@ -132,14 +132,14 @@ def service_url(cluster, name, namespace="dlb"):
     return f"http://{spec['clusterIP']}:{spec['ports'][0]['port']}"
 
 
-def statuses(cluster, tier, namespace="dlb"):
+def statuses(cluster, tier, namespace="dlb", fleet="dlb", keys="dlb"):
     """`/dlb/status` of each running router of a tier that has not been told to stop."""
-    key = {"authorization": f"Bearer {secret(cluster, 'DLB_ADMIN_KEY', namespace)}"}
+    key = {"authorization": f"Bearer {secret(cluster, 'DLB_ADMIN_KEY', namespace, keys)}"}
     return [
         httpx.get(
             f"http://{ip}:9000/dlb/status", headers=key, trust_env=False, timeout=30, verify=False
         ).json()
-        for ip in pod_ips(cluster, f"dlb-{tier}", namespace)
+        for ip in pod_ips(cluster, f"{fleet}-{tier}", namespace)
     ]
 
 

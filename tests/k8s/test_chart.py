@@ -9,7 +9,17 @@ import yaml
 
 from tests.k8s.clients import Load, chat, connect, models
 from tests.k8s.cluster import ENVIRONMENT, REPOSITORY, WORK, kubectl, wait_for
-from tests.k8s.manifests import CHART, THEIR_SERVERS, apply, helm, rolled_out, secret, service_url, tool
+from tests.k8s.manifests import (
+    CHART,
+    THEIR_SERVERS,
+    apply,
+    helm,
+    rolled_out,
+    secret,
+    service_url,
+    statuses,
+    tool,
+)
 from tests.k8s.policies import callers
 from tests.k8s.queries import scaled_models
 from tests.support.guides import Guide, Shell
@@ -17,6 +27,7 @@ from tests.support.guides import Guide, Shell
 pytestmark = pytest.mark.k8s
 
 GUIDE, NAMESPACE = "docs/guides/kubernetes.md", "llm-prod"
+CLONE = WORK / "clone"
 SMALL = {"roots": {"replicas": 1}, "leaves": {"replicas": 1}, "servers": {"replicas": 1}}
 
 
@@ -47,19 +58,18 @@ class TestTheGuide:
     @pytest.fixture(scope="class")
     @classmethod
     def follow(cls, before):
-        clone = WORK / "clone"
         for folder in "k8s", "tools":
-            shutil.copytree(REPOSITORY / folder, clone / folder)
-        shutil.copy(REPOSITORY / "Makefile", clone)
+            shutil.copytree(REPOSITORY / folder, CLONE / folder)
+        shutil.copy(REPOSITORY / "Makefile", CLONE)
 
         def follow(heading, replacing=None):
             guide = Guide(GUIDE, replacing)
             for block in guide.blocks:
                 if block.language == "yaml" and heading in block.headings:
-                    (clone / "values.yaml").write_text(block.text)
+                    (CLONE / "values.yaml").write_text(block.text)
             return guide.follow(shell, heading)
 
-        with Shell(clone, ENVIRONMENT | {"DOCKER": "true", "TAG": "1", "no_proxy": "*"}) as shell:
+        with Shell(CLONE, ENVIRONMENT | {"DOCKER": "true", "TAG": "1", "no_proxy": "*"}) as shell:
             yield follow
 
     def test_it_serves_two_models_in_any_namespace_under_pod_security(self, cluster, follow):
@@ -76,7 +86,7 @@ class TestTheGuide:
         forwarding["127.0.0.1:8000"] = service_url(cluster, "dlb-root", NAMESPACE)
         assert json.loads(follow("Send a request", forwarding))["model"] in ("qwen-v1", "qwen-v2")
 
-    def test_an_upgrade_that_adds_a_model_and_shifts_the_canary_loses_no_request(
+    def test_adding_a_model_shifting_the_canary_and_removing_the_old_model_lose_no_request(
         self, cluster, follow, class_kubelet
     ):
         key, pods = secret(cluster, "DLB_API_KEYS", NAMESPACE), {*class_kubelet.pods}
@@ -87,6 +97,13 @@ class TestTheGuide:
             wait_for(lambda: "large" in models(client), "the third model")
             wait_for(lambda: {answer.model for answer in load.served[-60:]} == {"qwen-v2"}, "the shift")
             assert sides(client) == {"qwen-v2"} and chat(client, model="large").model == "large"
+
+            values = yaml.safe_load((CLONE / "values.yaml").read_text())
+            del values["models"][0], values["endpoints"]["assistant"]["split"]["qwen-v1"]
+            values["secrets"] = {"existing": "dlb-secrets"}
+            helm("upgrade", "dlb", CLONE / "k8s", "-n", NAMESPACE, values=values)
+            wait_for(lambda: not cluster.list("pods", NAMESPACE, "dlb-server-qwen-v1"), "the old model to go")
+            load.flows()
         print(f"{len(load.served)} requests served, {len(load.lost)} lost")
         assert load.lost == [] and "qwen-v1" in {answer.model for answer in load.served}
         assert secret(cluster, "DLB_API_KEYS", NAMESPACE) == key
@@ -98,6 +115,7 @@ class TestTheGuide:
         tool("k8s-secret", NAMESPACE=NAMESPACE, FLEET="own")
         values = SMALL | {
             "models": [],
+            "roots": {"replicas": 1, "workers": 2},
             "existingServers": ["k8s://default/vllm:8000"],
             "secrets": {"existing": "own-secrets"},
             "tenants": {"search": {"key_sha256": [hashlib.sha256(b"a key").hexdigest()]}},
@@ -113,9 +131,14 @@ class TestTheGuide:
         assert callers(cluster, "dlb-server-large", "http", namespace=NAMESPACE) == {"dlb-leaf"}
         assert callers(cluster, "team-leaf", "http", namespace=NAMESPACE) == {"team-leaf", "team-root"}
 
-        tool("k8s-load", "duration=2", "workload=sand", "workers=1", NAMESPACE=NAMESPACE, FLEET="team")
-        tool("k8s-report", NAMESPACE=NAMESPACE, OUT=str(WORK / "team"))
-        (summary,) = (json.loads(file.read_text()) for file in (WORK / "team").glob("*/summary.json"))
+        (root,) = statuses(cluster, "root", NAMESPACE, "team", "own")
+        assert len(root["workers"]) == 2
+
+        briefly = "duration=2 workload=sand workers=1"
+        follow(
+            "Load test", {"k8s-load": "k8s-load FLEET=team", "model=assistant rate=5 duration=120": briefly}
+        )
+        (summary,) = (json.loads(file.read_text()) for file in (CLONE / "runs").glob("*/summary.json"))
         assert summary["requests"] and not summary["errors"]
 
     def test_uninstalling_leaves_nothing(self, follow, before):
@@ -176,4 +199,11 @@ def test_a_release_reaches_another_over_tls_and_each_model_has_its_own_scaler(cl
     replicas = "--output=jsonpath={.items[*].spec.replicas}"
     assert (
         kubectl("get", "deployment", "eu-server-a", "eu-server-b", "-n", "llm-eu", replicas).stdout == "3 1"
+    )
+
+    fixed = eu | {"models": [{"model": "a", "engine": "emulated"}]}
+    assert "conflict" in helm("upgrade", "eu", CHART, "-n", "llm-eu", values=fixed, check=False).stderr
+    helm("upgrade", "eu", CHART, "-n", "llm-eu", "--force-conflicts", values=fixed)
+    assert (
+        kubectl("get", "deployment/eu-server-a", "-n", "llm-eu", "-ojsonpath={.spec.replicas}").stdout == "1"
     )
