@@ -12,6 +12,7 @@ import itertools
 import json
 import re
 import shlex
+import shutil
 import signal
 import subprocess
 import sys
@@ -182,6 +183,7 @@ class Pod:
             route add default via {HOST}\n"""
         run("ip", "-batch", "-", stdin=outside)
         run("ip", "-netns", name, "-batch", "-", stdin=inside)
+        shutil.rmtree(self.folder, ignore_errors=True)  # That of an earlier pod of this name.
         self.folder.mkdir(parents=True)
         domains = f"{self._namespace}.svc.cluster.local svc.cluster.local cluster.local"
         (self.folder / "resolv.conf").write_text(f"nameserver {HOST}\nsearch {domains}\noptions ndots:5\n")

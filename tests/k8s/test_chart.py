@@ -202,8 +202,7 @@ def test_a_release_reaches_another_over_tls_and_each_model_has_its_own_scaler(cl
     )
 
     fixed = eu | {"models": [{"model": "a", "engine": "emulated"}]}
-    assert "conflict" in helm("upgrade", "eu", CHART, "-n", "llm-eu", values=fixed, check=False).stderr
-    helm("upgrade", "eu", CHART, "-n", "llm-eu", "--force-conflicts", values=fixed)
+    helm("upgrade", "eu", CHART, "-n", "llm-eu", values=fixed)
     assert (
         kubectl("get", "deployment/eu-server-a", "-n", "llm-eu", "-ojsonpath={.spec.replicas}").stdout == "1"
     )

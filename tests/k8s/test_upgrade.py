@@ -1,6 +1,7 @@
 """A cluster that was made from the last release's overlays, and runs its routers, takes today's."""
 
 import os
+import re
 import subprocess
 
 import pytest
@@ -8,7 +9,7 @@ import pytest
 from tests.k8s.clients import Load
 from tests.k8s.cluster import REPOSITORY, WORK, kubectl, wait_for
 from tests.k8s.kubelet import CODE
-from tests.k8s.manifests import OVERLAYS, rolled_out
+from tests.k8s.manifests import CHART, OVERLAYS, kustomize, rolled_out
 from tests.support.releases import export
 
 pytestmark = pytest.mark.k8s
@@ -32,11 +33,11 @@ def old_overlays(cluster):
 
 
 def test_no_overlay_changes_an_immutable_field_or_drops_an_object(old_overlays, kubelet):
-    """The API server would refuse the second apply."""
-    kubelet.running = False
+    """The API server would refuse the second apply. No pod is needed for that."""
     for overlay in (overlay for overlay in OVERLAYS if (old_overlays / overlay).exists()):
-        old = kubectl("apply", "--output=name", "-k", old_overlays / overlay)
-        new = kubectl("apply", "--output=name", "-k", REPOSITORY / "k8s/overlays" / overlay)
+        text = re.sub(r"replicas: \d+", "replicas: 0", kustomize(old_overlays / overlay))
+        old = kubectl("apply", "--output=name", "--filename=-", stdin=text)
+        new = kubectl("apply", "--output=name", "--dry-run=server", "-k", CHART / "overlays" / overlay)
         dropped = {*old.stdout.split()} - {*new.stdout.split()}
         assert all(name.startswith("configmap/dlb-agent-") for name in dropped)  # Its name ends in a hash.
 
@@ -47,7 +48,7 @@ def test_one_apply_replaces_every_pod_and_loses_no_request(cluster, old_overlays
     old = {pod["metadata"]["uid"] for pod in cluster.list("pods")}
     with Load(cluster) as load:
         load.flows()
-        kubectl("apply", "-k", REPOSITORY / "k8s/overlays/gpu")
+        kubectl("apply", "-k", CHART / "overlays/gpu")
         rolled_out()
         wait_for(lambda: not old & {pod["metadata"]["uid"] for pod in cluster.list("pods")}, "the old pods")
         load.flows()
