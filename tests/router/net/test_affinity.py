@@ -12,11 +12,11 @@ from tests.support.waiting import eventually
 SYSTEM = {"role": "system", "content": "You are a careful assistant. " * 200}
 
 
-def turn(conversation, turns, **fields):
+def turn(conversation, turns, length=60, **fields):
     messages = [SYSTEM]
     for number in range(turns):
         messages += [{"role": "assistant", "content": f"Answer {number}."}] * bool(number)
-        messages += [{"role": "user", "content": f"Question {number} of {conversation}. " * 60}]
+        messages += [{"role": "user", "content": f"Question {number} of {conversation}. " * length}]
     return {"model": "m", "messages": messages, **fields}
 
 
@@ -39,7 +39,8 @@ async def test_a_conversation_keeps_its_server_through_any_root_and_leaf(rig, po
     await two_cells(rig, roots=2, leaves=2, policy=policy)
     ports, results = set(), []
     for count in range(1, 7):
-        reply = await rig.ask(turn("a", count), via=rig.roots["home"][count % 2])
+        # A miss must cost far more than the round trips that a busy machine makes a root measure.
+        reply = await rig.ask(turn("a", count, length=5000), via=rig.roots["home"][count % 2])
         ports.add(json.loads(reply.data)["port"])
         results.append(reply.headers["x-dlb-affinity"])
         await rig.settled()

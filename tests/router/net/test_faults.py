@@ -476,7 +476,7 @@ async def test_what_waits_on_a_host_that_has_vanished_is_sent_again(rig, monkeyp
             raise error
         return await connect(connector, request, *args, **options)
 
-    async def no_route_to_server(*_):
+    async def no_route_to_server(*_, **__):
         raise upstream.Unreachable from error
 
     if tier == "server":

@@ -152,7 +152,7 @@ async def test_a_cell_is_judged_by_its_leaves_that_see(rig, monkeypatch):
     await rig.add_cell("away")
     await rig.start(policy="local")
 
-    async def refused(*_):
+    async def refused(*_, **__):
         raise Unreachable("refused") from ConnectionRefusedError()
 
     blind = rig.leaves["home"][0]
