@@ -1,7 +1,6 @@
 """What the chart makes of its values, and what it refuses."""
 
 import re
-from pathlib import Path
 
 import pytest
 import yaml
@@ -19,12 +18,13 @@ from tests.k8s.manifests import (
     template,
     time_to_drain_s,
 )
+from tests.support.formats import VERSION_1
 from tests.support.guides import Guide
 
 pytestmark = [pytest.mark.k8s, pytest.mark.usefixtures("cluster")]
 
 KEY = "ab" * 32
-EVERYTHING = Path(__file__).with_name("everything.yaml").read_text()
+EVERYTHING = (VERSION_1 / "values.yaml").read_text()
 
 
 def model(**keys):
