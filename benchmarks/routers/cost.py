@@ -46,17 +46,16 @@ async def compare(
 
 
 async def cpu(rounds: int) -> None:
-    """Streams come first. A leaf can learn a limit from the closed loop, and endless streams free no slot."""
     with canned_servers(4) as servers, all_running(NAMES, servers) as routers:
 
         async def added_us(router: Router) -> float:
             return await driver.median_latency_us(router.url) - await driver.median_latency_us(servers[0])
 
         peer = "vllm-router round_robin"
-        await compare("CPU for a streamed chunk, µs", routers, driver.chunk_cpu_us, peer, rounds)
         await compare(
             "CPU for a 1 KB request, µs", routers, lambda r: driver.request_cpu_us(r, 1000), peer, rounds
         )
+        await compare("CPU for a streamed chunk, µs", routers, driver.chunk_cpu_us, peer, rounds)
         await compare("Added median latency, µs", routers, added_us, "sglang-router", rounds)
         await compare(
             "CPU for a 100 KB request, µs", routers, lambda r: driver.request_cpu_us(r, 100_000), peer, rounds
@@ -67,7 +66,6 @@ async def change(revision: str, rounds: int) -> None:
     with canned_servers(4) as servers:
         for name in "dlb route", "dlb root+leaf":
             with all_running([earlier := f"{name} at {revision}", name], servers) as routers:
-                await compare("CPU for a streamed chunk, µs", routers, driver.chunk_cpu_us, earlier, rounds)
                 for router in routers.values():  # Until its tables are full, it also pays for new memory.
                     await driver.request_cpu_us(router, 1000, _WARM_UP_CPU_S * len(name.split("+")))
                 await compare(
@@ -77,6 +75,7 @@ async def change(revision: str, rounds: int) -> None:
                     earlier,
                     rounds,
                 )
+                await compare("CPU for a streamed chunk, µs", routers, driver.chunk_cpu_us, earlier, rounds)
 
 
 async def workers(counts: Iterable[int], rounds: int) -> None:

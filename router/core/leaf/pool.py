@@ -57,6 +57,7 @@ class Pool:
         steps, forecast = self.stats.steps, self.stats.forecast
         for server in servers:
             server.cache.rate, server.usual_context = forecast.rates.usual, forecast.usual.context
+            server.slots.on_running(server.load.rif - server.load.starting)
             server.slots.on_fit(steps.costs(server.name).slots, server.load.rif)
         self.memory_tokens = sum(server.memory_tokens for server in servers) / (len(servers) or 1)
         self.cache_tokens = sum(server.cache.size for server in servers) / (len(servers) or 1)

@@ -4,7 +4,8 @@ It shows one in two ways. Its latency bends, which `step_fit` finds, or it refus
 working on others. A leaf that keeps to the limit sees neither again. So while requests wait on a limit, the
 leaf now and then goes past it, and raises it unless the server shows it afresh.
 
-Time is counted in rounds, in each of which every slot is filled once.
+Time is counted in rounds, in each of which every slot is filled once. Behind very long replies no round
+ends, but their first tokens can still prove a limit too low.
 
 If every reply is unstreamed and has no `usage`, only a refusal can show the limit.
 """
@@ -42,8 +43,8 @@ class _Limit:
         self._pause = max(self._pause, is_sure * _LONGEST_PAUSE / 2)
         self.size, self._until_trial, self.is_settled = size, self._pause + 2 * delay, True
 
-    def grow(self) -> None:
-        self.size, self._pause, self._until_trial = math.floor(self.in_force), _FIRST_PAUSE, 0
+    def grow(self, size: float) -> None:
+        self.size, self._pause, self._until_trial = math.floor(size), _FIRST_PAUSE, 0
         self.is_settled = False
 
 
@@ -57,6 +58,7 @@ class Slots:
         self._is_failing = False  # It has refused while idle, and has taken nothing since.
         self._most_sent = self._most_started = 0.0  # At once, since the bend was last confirmed.
         self._running = 0.0  # The most that have lately been seen past their first tokens.
+        self._last_started = 0.0  # The same at the latest first token, unless a slot has since been refilled.
 
     @property
     def count(self) -> int | None:
@@ -78,11 +80,12 @@ class Slots:
 
     def on_granted(self, rif: float, leaves: int) -> None:
         """A request that had waited has been sent behind so many. It stands for one from each leaf."""
+        self._last_started = 0
         for limit in self._bend, self._refusal:
             if rif + 1 >= _NEAR_THE_TOP * limit.size - 1:
                 limit.on_filled(leaves)
         if self._refusal.has_been_tried:
-            self._refusal.grow()
+            self._refusal.grow(self._refusal.in_force)
 
     def on_accepted(self, found: float, sent_at: float) -> None:
         """If the server has refused any since, some of those that this one found were never taken."""
@@ -93,7 +96,13 @@ class Slots:
     def on_started(self, rif: float, started: float) -> None:
         """A stream has had its first token, so that `started` of the server's requests have."""
         self._most_sent, self._most_started = max(self._most_sent, rif), max(self._most_started, started)
-        self._running = max(_FORGETTING * self._running, started)
+        self._running, self._last_started = max(_FORGETTING * self._running, started), started
+
+    def on_running(self, started: float) -> None:
+        """So many are past their first tokens. A first token alone may outrun the end that freed its slot."""
+        if (running := min(started, self._last_started)) >= self._bend.size + 1:
+            self._bend.grow(running)
+            self._is_exact, self.has_news = False, True
 
     def on_fit(self, slots: int, rif: float) -> None:
         """Where its latency bends, or 0 if it does not. That is rough, and first tokens may be exact."""
@@ -108,7 +117,7 @@ class Slots:
             self._most_sent = self._most_started = 0
             self.has_news |= 2 * rif >= bend.size
         elif bend.has_been_tried:
-            bend.grow()
+            bend.grow(bend.in_force)
             self._is_exact, self.has_news = False, True
         elif is_slack:
             self._bend = _Limit()

@@ -50,6 +50,18 @@ def test_a_limit_that_was_learned_grows_with_its_server(refuses):
     assert busy_share(crowd, 0, 100, 110) > 0.9
 
 
+@pytest.mark.parametrize("leaves", [1, 3])
+@pytest.mark.parametrize("slots", [4, 32])
+def test_streams_that_never_end_still_show_whether_a_limit_holds(slots, leaves):
+    short, endless = Clients(6, until_s=40, varied=True), Clients(20, 120, 130, output=10**6)
+    crowd = Crowd([Slotted(4)], clients=[short, endless], leaves=leaves, seed=100).run(120)
+    (server,) = crowd.servers()
+    server.slots = slots
+    crowd.run(150)
+    assert len(server.running) == slots
+    assert len(server.waiting) <= slots / 2 + 2  # The rest wait at the leaves, where they keep their order.
+
+
 @pytest.mark.parametrize("leaves", [1, 4])
 def test_busy_tenants_share_by_weight_and_a_quiet_one_hardly_notices(leaves):
     small, large = (
