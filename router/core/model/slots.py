@@ -101,8 +101,7 @@ class Slots:
     def on_running(self, started: float) -> None:
         """So many are past their first tokens. A first token alone may outrun the end that freed its slot."""
         if (running := min(started, self._last_started)) >= self._bend.size + 1:
-            self._bend.grow(running)
-            self._is_exact, self.has_news = False, True
+            self._grow_bend(running)
 
     def on_fit(self, slots: int, rif: float) -> None:
         """Where its latency bends, or 0 if it does not. That is rough, and first tokens may be exact."""
@@ -117,8 +116,7 @@ class Slots:
             self._most_sent = self._most_started = 0
             self.has_news |= 2 * rif >= bend.size
         elif bend.has_been_tried:
-            bend.grow(bend.in_force)
-            self._is_exact, self.has_news = False, True
+            self._grow_bend(bend.in_force)
         elif is_slack:
             self._bend = _Limit()
         elif not self._is_exact:  # Too low a limit wastes the server, so that is put right at once.
@@ -143,3 +141,7 @@ class Slots:
         else:
             self._refusal, self._accepted = _Limit(), _FORGETTING * self._accepted
         return is_full
+
+    def _grow_bend(self, size: float) -> None:
+        self._bend.grow(size)
+        self._is_exact, self.has_news = False, True
