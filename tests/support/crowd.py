@@ -77,6 +77,7 @@ class Clients:
     until_s: float = 1e9
     output: int = 96  # A second's worth, on the usual server.
     varied: bool = False  # If so, that is only the mean.
+    max_tokens: range = range(1)  # Each asks for one of these, which has no bearing on its reply.
     prompt: int = 100
     streamed: bool = True
     has_usage: bool = True
@@ -112,10 +113,9 @@ class Call:
         )
         clients.calls.append(self)
         facts = {"whole": not clients.streamed, "priority": clients.priority, "tenant": clients.tenant}
-        request, root = (
-            Request(MODEL, clients.prompt, **facts),
-            crowd.fleet.next_root[crowd.sites[clients.origin]](),
-        )
+        limit = clients.max_tokens[len(clients.calls) * 7 % len(clients.max_tokens)]
+        request = Request(MODEL, clients.prompt, max_tokens=limit, **facts)
+        root = crowd.fleet.next_root[crowd.sites[clients.origin]]()
         links = crowd.fleet.links[root]
         if clients.leaf is None:
             self.at_root = Exchange(now, CellDispatch(now, root, request))
@@ -192,6 +192,9 @@ class Crowd:
 
     def servers(self, cell=0):
         return [*self.sites[cell].servers.values()]
+
+    def leaves(self):
+        return [*{link.leaf: None for links in self.fleet.links.values() for link in links.values()}]
 
     def run(self, until_s):
         self.clock.run_until(until_s)

@@ -11,7 +11,6 @@ from router.core.record import Ending
 _MIN_TIMED_TOKENS = 256  # With fewer, the time to a first token is mostly overhead.
 _MIN_TELLING_STEPS = 4  # A prefill must take this many for its absence to show.
 _LEAST_S = 1e-6
-_DECODE_ERROR = 0.3
 _MOST_STALLED = 0.8  # Of a request's decoding, that others' prefill can be thought to take.
 
 
@@ -19,17 +18,18 @@ def learn_from_success(now: float, leaf: Leaf, lease: ServerLease, ending: Endin
     prompt = ending.prompt_tokens or lease.job.prompt
     hit = _learn_hit(lease, ending, prompt)
     lease.server.slots.on_accepted(lease.found.rif, lease.sent_at)
+    if lease.request.whole and lease.request.timed:
+        lease.server.slots.on_ended_first(lease.overtaken)
     if (latency_s := lease.sample_s(now)) and not ending.paced:
         leaf.sample(now, lease.stats, lease.load, latency_s)
     if not (latency_s and lease.stats.steps.wants(lease.url)):
         return
     lease.stats.forecast.learn(lease.request, ending)
     if not ending.paced:
-        steps = ending.steps(lease.request.choices) or lease.job.output
-        whole = _whole(now, lease, max(latency_s - lease.queued_s, _LEAST_S), steps, prompt, hit)
-        leaf.observe(lease.stats, whole)
-        if lease.request.whole:
-            _learn_delay(lease, whole)
+        latency_s, steps = max(latency_s - lease.queued_s, _LEAST_S), ending.steps(lease.request.choices)
+        leaf.observe(lease.stats, _whole(now, lease, latency_s, steps, prompt, hit))
+        if not steps:
+            lease.server.delay.on_tried(lease.found.backlog + lease.stats.steps.pool.work(prompt, hit))
     if (prefill_s := _unqueued_first_token_s(lease, ending)) and prompt - hit >= _MIN_TIMED_TOKENS:
         found = lease.found
         prefill = Observation(lease.url, prefill_s, STEPS_TO_FIRST_TOKEN, found.rif, found.held, prompt, hit)
@@ -40,14 +40,6 @@ def learn_from_departure(now: float, leaf: Leaf, stats: ModelStats, load: float,
     """Where clients time out, only the quickest requests of a slow cell would otherwise count."""
     if bound_s := stats.estimator.bound_s(load, so_far_s):
         leaf.sample(now, stats, load, bound_s)
-
-
-def _learn_delay(lease: ServerLease, whole: Observation) -> None:
-    """Its first token was not seen, but must have come about as long before its end as decoding takes."""
-    costs = lease.stats.steps.costs(lease.url)
-    decode_s = (whole.steps - 1) * costs.step_s(whole.rif, whole.held) + costs.stall_s * whole.stalled
-    own = costs.work(whole.prompt, whole.hit)
-    lease.server.delay.add(whole.ahead, own, whole.latency_s - decode_s, _DECODE_ERROR * max(decode_s, 0))
 
 
 def _learn_hit(lease: ServerLease, ending: Ending, prompt: float) -> float:
@@ -92,7 +84,10 @@ def _unqueued_first_token_s(lease: ServerLease, ending: Ending) -> float | None:
 def _whole(
     now: float, lease: ServerLease, latency_s: float, steps: float, prompt: float, hit: float
 ) -> Observation:
+    """`steps` is 0 if unknown. `max_tokens` is then no guide, for the fit would blame its errors on load."""
     server, found, start = lease.server, lease.found, lease.decoding_from
+    implies_first_token = lease.request.whole and steps > 0
+    steps = steps or lease.stats.forecast.lengths.usual
     rif, held, stalled = server.load.rif, server.load.held, 0.0
     if start and (decode_s := now - start.at) > 0:
         end = server.reading(now)
@@ -115,4 +110,5 @@ def _whole(
         found.backlog,
         lacking,
         found.rif,
+        implies_first_token,
     )

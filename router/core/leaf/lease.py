@@ -46,6 +46,7 @@ class ServerLease(Lease):
         self.outlook = Outlook(job, hit, self.found, costs, pool.stats.steps.samples > 0)
         self._leaf = leaf
         leaf.count(now, server, self.share, 1)
+        self._serial = server.sent = server.sent + 1
         server.progress.on_sent(self.found.backlog, self.share.backlog)
         server.progress.streams += not request.whole
         if request.timed:
@@ -54,6 +55,11 @@ class ServerLease(Lease):
         server.starting[self] = None
         if self._is_unseen:
             self._expect_prefill(now, self._prefill_s(now, costs))
+
+    @property
+    def overtaken(self) -> float:
+        """At least so many that this leaf sent before it are still there."""
+        return self.server.own.rif - 1 - (self.server.sent - self._serial)
 
     def sample_s(self, now: float) -> float | None:
         """Its latency so far, with its wait at the leaf. None if that says nothing about load."""

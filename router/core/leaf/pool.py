@@ -58,7 +58,9 @@ class Pool:
         for server in servers:
             server.cache.rate, server.usual_context = forecast.rates.usual, forecast.usual.context
             server.slots.on_running(server.load.rif - server.load.starting)
-            server.slots.on_fit(steps.costs(server.name).slots, server.load.rif)
+            # Without their lengths, long replies cannot be told from replies that waited.
+            bend = steps.costs(server.name).slots if forecast.knows_lengths else 0
+            server.slots.on_fit(bend, server.load.rif)
         self.memory_tokens = sum(server.memory_tokens for server in servers) / (len(servers) or 1)
         self.cache_tokens = sum(server.cache.size for server in servers) / (len(servers) or 1)
         limits = [slots for server in servers if (slots := server.slots.published or server.slots.count)]

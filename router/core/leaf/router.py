@@ -149,7 +149,7 @@ class Leaf(Router[LeafGossip]):
             heappop(self._timers)[2](now)
 
     def observe(self, stats: ModelStats, observation: Observation) -> None:
-        stats.steps.add(observation)
+        self._learn(stats, observation)
         if len(self.replicas) > 1:
             self._observations.append((stats.name, observation))
 
@@ -268,6 +268,12 @@ class Leaf(Router[LeafGossip]):
             if work := stats.steps.due_fit(now, self.members.servers, stats.forecast.lengths.usual):
                 yield Compute(stats.steps, work, stats.steps.on_fit)
 
+    def _learn(self, stats: ModelStats, observation: Observation) -> None:
+        if server := self.members.servers.get(observation.server):
+            stats.steps.add(observation)
+            if observation.implies_first_token:
+                server.delay.infer(stats.steps.costs(server.name), observation)
+
     def _write(self, now: float, sent: Sent) -> None:
         if server := self.members.servers.get(sent.place):
             self.index.note(now, sent, server.cache)
@@ -292,8 +298,8 @@ class Leaf(Router[LeafGossip]):
             if stats := self.members.stats.get(sample.model):
                 stats.estimator.add(now, sample.load, sample.latency_s)
         for name, observation in gossip.observations:
-            if (stats := self.members.stats.get(name)) and observation.server in self.members.servers:
-                stats.steps.add(observation)
+            if stats := self.members.stats.get(name):
+                self._learn(stats, observation)
         for name, history in gossip.histories.items():
             if stats := self.members.stats.get(name):
                 stats.estimator.adopt(history)

@@ -57,6 +57,7 @@ class Server:
         self.load = self.own = IDLE
         self.untold = IDLE  # What this leaf has sent here since it last spoke to its replicas.
         self.starting: OrderedDict[Any, None] = OrderedDict()  # This leaf's leases with no first token yet.
+        self.sent = 0  # This leaf's requests, ever.
         self.bounced = 0  # Requests that it failed, and that are still running elsewhere.
         self.usual_context = 0.0  # Stands in for that of a request which is only known to exist.
         self._shares: dict[str, Load] = {}

@@ -1,6 +1,6 @@
 """How long a request's prompt and reply will turn out to be. A router sees only bytes, and a limit.
 
-An unstreamed reply with no `usage` is taken to have had the expected length. A request for `n` replies
+An unstreamed reply with no `usage` is taken to have had the usual length. A request for `n` replies
 counts as one in its server's load.
 """
 
@@ -119,10 +119,15 @@ class Forecast:
         self.rates = TokenRates()
         self.lengths = ReplyLengths()
         self._prompts = _Mean()
+        self._counted = _Mean(1.0)  # The share of replies whose length was seen.
 
     @property
     def usual(self) -> Job:
         return Job(self._prompts.value, self.lengths.usual)
+
+    @property
+    def knows_lengths(self) -> bool:
+        return self._counted.value > 0.5
 
     def job(self, request: Request) -> Job:
         """Of a request that has just come."""
@@ -135,3 +140,4 @@ class Forecast:
             self.rates.correct(TokenRates.amounts(request), ending.prompt_tokens)
         if steps := ending.steps(request.choices):
             self.lengths.record(request, steps)
+        self._counted.add(steps > 0)

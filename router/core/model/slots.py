@@ -5,9 +5,9 @@ working on others. A leaf that keeps to the limit sees neither again. So while r
 leaf now and then goes past it, and raises it unless the server shows it afresh.
 
 Time is counted in rounds, in each of which every slot is filled once. Behind very long replies no round
-ends, but their first tokens can still prove a limit too low.
+ends, but their first tokens can still prove a limit too low, and so can a reply that overtakes them.
 
-If every reply is unstreamed and has no `usage`, only a refusal can show the limit.
+If most replies are unstreamed and have no `usage`, only a refusal can show the limit.
 """
 
 import math
@@ -23,6 +23,7 @@ class _Limit:
     def __init__(self) -> None:
         self.size = math.inf
         self.is_settled = False
+        self.rounds = 0.0
         self._pause = self._until_trial = _FIRST_PAUSE
 
     @property
@@ -34,6 +35,7 @@ class _Limit:
         return self._until_trial <= -_TRIAL
 
     def on_filled(self, times: int) -> None:
+        self.rounds += times / self.size
         self._until_trial -= times / self.size
 
     def confirm(self, size: float, delay: float = 0, *, is_sure: bool = False) -> None:
@@ -57,7 +59,7 @@ class Slots:
         self._refused_at = -math.inf
         self._is_failing = False  # It has refused while idle, and has taken nothing since.
         self._most_sent = self._most_started = 0.0  # At once, since the bend was last confirmed.
-        self._running = 0.0  # The most that have lately been seen past their first tokens.
+        self._running = 0.0  # The most that have lately been seen to run at once.
         self._last_started = 0.0  # The same at the latest first token, unless a slot has since been refilled.
 
     @property
@@ -103,9 +105,16 @@ class Slots:
         if (running := min(started, self._last_started)) >= self._bend.size + 1:
             self._grow_bend(running)
 
+    def on_ended_first(self, overtaken: float) -> None:
+        """Slots are given in turn, so a reply that ends before earlier ones shows that they all had one."""
+        self._running = max(_FORGETTING * self._running, overtaken + 1)
+        if overtaken >= self._bend.size:
+            self._grow_bend(overtaken + 1)
+
     def on_fit(self, slots: int, rif: float) -> None:
         """Where its latency bends, or 0 if it does not. That is rough, and first tokens may be exact."""
         bend, is_slack = self._bend, 2 * rif < self._bend.size
+        is_new = bend.rounds < 1 and not self._is_exact
         if self._running > 2 * slots:  # Under an even load, a fit can take a slow step for a wait.
             slots = 0
         if slots and (is_slack or bend.has_been_tried):
@@ -117,7 +126,7 @@ class Slots:
             self.has_news |= 2 * rif >= bend.size
         elif bend.has_been_tried:
             self._grow_bend(bend.in_force)
-        elif is_slack:
+        elif is_slack or (is_new and not slots):  # The limit cannot have hidden the bend.
             self._bend = _Limit()
         elif not self._is_exact:  # Too low a limit wastes the server, so that is put right at once.
             bend.size = max(bend.size, slots)

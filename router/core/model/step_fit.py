@@ -68,6 +68,7 @@ class Observation(Struct, frozen=True, array_like=True, gc=False):
     ahead: Amount = 0  # The backlog that it found,
     overflow: Amount = 0  # the memory that was lacking,
     found: Amount = 0  # and the requests.
+    implies_first_token: bool = False  # That was not seen, but the reply's length was.
 
     @property
     def is_whole(self) -> bool:

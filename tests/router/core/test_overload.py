@@ -19,7 +19,7 @@ def busy_share(crowd, cell, from_s, until_s):
     return (after - before) / (until_s - from_s) / sum(server.slots for server in crowd.servers(cell))
 
 
-@pytest.mark.parametrize(("streamed", "leaves"), [(True, 1), (False, 1), (True, 2)])
+@pytest.mark.parametrize(("streamed", "leaves"), [(True, 1), (False, 1), (True, 2), (False, 3)])
 def test_at_three_times_capacity_most_of_it_still_goes_to_clients_who_give_up(streamed, leaves):
     hasty = Clients(3 * CAPACITY_RPS, patience_s=3, tries=3, streamed=streamed)
     patient = Clients(0.2, 20, 50, streamed=streamed)
