@@ -22,6 +22,7 @@ _RTT_WINDOW_S = 5.0
 _MAX_UNANSWERED = 512
 _NEWS_OVERLAP = 2  # Probes take uneven times, and gossip between leaves takes some too.
 _MODEL_MEMORY_S = 600.0  # A model that lost its servers is "unavailable" for this long, and then unknown.
+_RELISTING_S = 1.0  # Once one leaf has found a new model, the others may take this long to list it.
 _TRIES_THROUGH_A_BALANCER = 3
 _OLD_LEAF_MEMORY_S = 5.0
 _HELD_AGE_S = 2.0  # The most that a list of held requests may be older than its report.
@@ -187,7 +188,7 @@ class Cell:
         self.demands: tuple[Demand, ...] = ()  # To go with the next probe.
         self._by_name: dict[str, RemotePool] = {}
         self._missed_at: dict[str, float] = {}
-        self._full_at = self._asked_at = -math.inf
+        self._full_at = self._asked_at = self._listed_at = -math.inf
         self._replaced_at = -math.inf
         self._probes = 0
         self._turns = 0
@@ -269,7 +270,7 @@ class Cell:
         self.rtt.record(now, now - probed_at)
         return probed_at
 
-    def apply(self, now: float, report: Report, probed_at: float) -> bool:
+    def apply(self, now: float, report: Report, probed_at: float, *, is_look_up: bool = False) -> bool:
         """Takes in a report, this root's or a peer's. True if it changed which models can be served here."""
         if report.partial and self.cards:
             self._full_at = -math.inf if report.full else self._full_at
@@ -293,6 +294,9 @@ class Cell:
             frozenset(report.held or ()),
             -math.inf if report.held is None else probed_at,
         )
+        if (listed_at := probed_at + is_look_up * _RELISTING_S) < self._listed_at:
+            return changed
+        self._listed_at = listed_at
         return self._relist(now, report) or changed
 
     def has_stranded(self, request_id: str, sent_by: float) -> bool:

@@ -110,7 +110,7 @@ class Root(Router[RootGossip]):
     def on_listing(self, now: float, cell: Cell, report: Report, asked_at: float) -> None:
         """A full report that was asked for outside the probes, after the leaf had listed its models again."""
         if report.cell == cell.name:
-            self._apply(now, report, asked_at)
+            self._apply(now, report, asked_at, is_look_up=True)
 
     def on_dialing(self, now: float, leaf: LeafAddress) -> None:
         leaf.liveness.asked(now)
@@ -206,11 +206,11 @@ class Root(Router[RootGossip]):
             for endpoint in self.endpoints.values():
                 endpoint.recount()
 
-    def _apply(self, now: float, report: Report, probed_at: float) -> None:
+    def _apply(self, now: float, report: Report, probed_at: float, *, is_look_up: bool = False) -> None:
         if report.demands:
             self._board.post(now, report.demands)
         cell = self.cells.get(report.cell)
-        if cell and cell.apply(now, report, probed_at):
+        if cell and cell.apply(now, report, probed_at, is_look_up=is_look_up):
             self._list_endpoints(now)
         for sent in report.sent:
             if (cache := self._cache(report.cell, sent.model)) is not None and not cache.has_all(sent.keys):

@@ -5,7 +5,8 @@ from collections import Counter
 
 import pytest
 
-from router.core.messages import Sent
+from router.core.catalog import Card
+from router.core.messages import PoolReport, Report, Sent
 from router.core.policy import Policy
 from router.core.request import Request
 from router.core.settings import Tuning
@@ -150,3 +151,14 @@ def test_a_large_fleets_cells_take_turns_to_be_probed():
     ticks = [poll(root, 1 + 0.02 * tick) for tick in range(5)]
     assert {len(urls) for urls in ticks} == {16}
     assert Counter(url for urls in ticks for url in urls) == dict.fromkeys(root.cells, 2)
+
+
+def test_a_model_that_was_looked_up_outlasts_the_reports_of_a_leaf_that_has_yet_to_list_it():
+    root = root_with(["home"])
+    report(root, 1, "home")
+    pools = (PoolReport("m", servers=1, cards=(Card("m"), Card("adapter", parent="m"))),)
+    root.on_listing(2.1, root.cells["home"], Report(probe=0, cell="home", pools=pools, full=True), asked_at=2)
+    report(root, 2.2, "home")
+    assert "adapter" in root.cards
+    report(root, 4, "home")
+    assert "adapter" not in root.cards
