@@ -4,7 +4,8 @@
 
 Two cells each have two roots, two leaves and two servers, as real processes with default settings. Routers
 numbered 0 are never killed, and the table shows whether their memory and file descriptors stay flat. The
-exit status is 1 if either grows, if a request is lost, or if a count does not return to 0.
+exit status is 1 if either grows, if a request is lost, or if a count does not return to 0. Routers take
+nine minutes to fill their history of requests, so a run much shorter than the default shows growth.
 """
 
 import argparse
@@ -37,7 +38,7 @@ SILENT_FOR_S = 13  # Long enough for the routers to give up.
 DEAD_FOR_S = 3
 CALM_S = 5
 IDLE_S = 6  # Routers close their idle connections sooner than this.
-MAX_GROWTH_MIB = 2
+MAX_GROWTH_MIB = 1
 MAX_NEW_DESCRIPTORS = 2
 
 BURST_S = 4
@@ -187,7 +188,7 @@ def soak(fleet, duration_s):
 
 
 def tabulate(samples, before, after):
-    """Prints medians over each fifth of the run. Growth is counted from the third, after the warm-up."""
+    """Prints medians over each fifth of the run. Growth is counted from the fourth, after the warm-up."""
     problems = []
     print(f"\n{'':12}{'memory, MiB':>35}{'descriptors under load':>27}{'at rest':>12}")
     for name, series in samples.items():
@@ -196,8 +197,8 @@ def tabulate(samples, before, after):
         descriptors = [statistics.median(s.descriptors for s in fifth) for fifth in fifths]
         columns = [*(f"{mib:7.1f}" for mib in memory), "  ", *(f"{count:5.0f}" for count in descriptors)]
         print(f"{name:12}{''.join(columns)}{f'{before[name]} to {after[name]}':>12}")
-        if memory[-1] - memory[2] > MAX_GROWTH_MIB:
-            problems.append(f"{name} grew by {memory[-1] - memory[2]:.1f} MiB")
+        if memory[-1] - memory[3] > MAX_GROWTH_MIB:
+            problems.append(f"{name} grew by {memory[-1] - memory[3]:.1f} MiB")
         if after[name] - before[name] > MAX_NEW_DESCRIPTORS:
             problems.append(f"{name} kept {after[name] - before[name]} more descriptors")
     return problems
@@ -205,7 +206,7 @@ def tabulate(samples, before, after):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--duration", type=float, default=600, metavar="S", help="default: 600")
+    parser.add_argument("--duration", type=float, default=900, metavar="S", help="default: 900")
     parser.add_argument("--out", type=Path, metavar="DIR", help="keep the processes' logs here")
     arguments = parser.parse_args()
     if not arguments.duration > 0:
